@@ -1,0 +1,23 @@
+// On Node 20 a live AsyncLocalStorage slows every promise in the process, so none exists until a
+// feature that needs one is used.
+import type { AsyncLocalStorage } from 'node:async_hooks';
+
+/** A new AsyncLocalStorage, or undefined in a runtime that has none. */
+export function createAsyncStorage<T>(): AsyncLocalStorage<T> | undefined {
+  const hooks = (globalThis.process as Partial<NodeJS.Process> | undefined)?.getBuiltinModule?.(
+    'node:async_hooks',
+  );
+  return hooks && new hooks.AsyncLocalStorage<T>();
+}
+
+let reentrantHolds: AsyncLocalStorage<unknown> | undefined;
+
+/** Where every ReentrantLock records the holds of the current task. */
+export function reentrantHoldStorage<T>(): AsyncLocalStorage<T | undefined> | undefined {
+  return (reentrantHolds ??= createAsyncStorage()) as AsyncLocalStorage<T | undefined> | undefined;
+}
+
+/** Calls `fn` in the current async context, less its ReentrantLock holds. */
+export function withoutReentrantHolds<T>(fn: () => T): T {
+  return reentrantHolds?.getStore() === undefined ? fn() : reentrantHolds.run(undefined, fn);
+}

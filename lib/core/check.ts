@@ -1,0 +1,66 @@
+// Argument checks. Each throws an error that names the argument and the value; a waiting method
+// catches it and returns it as a rejection.
+import type { WaitOptions } from './types.js';
+
+function show(value: unknown): string {
+  if (typeof value === 'string') return JSON.stringify(value);
+  // An object's own toString may be missing, throw, or print a whole function.
+  return Object(value) === value ? Object.prototype.toString.call(value) : String(value);
+}
+
+export function badArgument(
+  name: string,
+  expected: string,
+  value: unknown,
+  Kind: new (message: string) => Error = TypeError,
+): Error {
+  return new Kind(`${name} must be ${expected}, got ${show(value)}`);
+}
+
+/** Any number from `min` up, infinities included. */
+export function checkNumber(name: string, value: unknown, min: number = -Infinity): number {
+  if (typeof value !== 'number') throw badArgument(name, 'a number', value);
+  if (value >= min) return value;
+  throw badArgument(name, min > -Infinity ? `at least ${min}` : 'a number', value, RangeError);
+}
+
+/** A whole number from `min` up. Fractions are refused because their sums drift. */
+export function checkInteger(name: string, value: unknown, min: number = -Infinity): number {
+  if (Number.isSafeInteger(checkNumber(name, value, min))) return value as number;
+  throw badArgument(name, 'an integer', value, RangeError);
+}
+
+/** A whole number from `min` up, or `Infinity` for no limit. */
+export function checkLimit(name: string, value: unknown, min: number): number {
+  return value === Infinity ? value : checkInteger(name, value, min);
+}
+
+export function checkFunction(name: string, value: unknown): void {
+  if (typeof value !== 'function') throw badArgument(name, 'a function', value);
+}
+
+/** Goes by shape, so that signals from another realm or a polyfill pass. */
+function isSignal(value: unknown): boolean {
+  return (
+    typeof (value as Partial<AbortSignal>).aborted === 'boolean' && 'addEventListener' in (value as object)
+  );
+}
+
+/** A bare signal is refused too: it would pass for options, and then be ignored. */
+export function checkOptions(options: unknown): void {
+  if (options !== undefined && (typeof options !== 'object' || !options || isSignal(options))) {
+    throw badArgument('options', 'an options object', options);
+  }
+}
+
+/** Checks the options of a wait, and throws the signal's reason if it has aborted already. */
+export function checkWait(options: WaitOptions | undefined): void {
+  if (options === undefined) return;
+  checkOptions(options);
+  const { signal, timeout } = options;
+  if (timeout !== undefined) checkNumber('timeout', timeout);
+  // `null` means no signal, as it does to fetch.
+  if (signal == null) return;
+  if (!isSignal(signal)) throw badArgument('signal', 'an AbortSignal', signal);
+  if (signal.aborted) throw signal.reason;
+}

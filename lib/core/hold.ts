@@ -1,0 +1,66 @@
+import { AbortScope } from './abort.js';
+import { tracer, type TracedQueue } from './trace.js';
+import type { Guard } from './types.js';
+import { Waiter } from './waiter.js';
+
+/** Whatever takes a hold back: its gate, or something that stands in for one or several. */
+export interface HoldOwner {
+  release(hold: Hold): void;
+}
+
+/** A waiter that a gate can let in. */
+export interface Claimant<P> extends Waiter<P> {
+  /** Called when `gate` has taken the payload on its behalf. It must end the wait. */
+  enter(gate: HoldOwner & TracedQueue): void;
+}
+
+/** Where the runtime has no `Symbol.dispose`, compilers that lower `using` look for this one. */
+const dispose: typeof Symbol.dispose = Symbol.dispose ?? Symbol.for('Symbol.dispose');
+
+/** A guard. It is its own waiter, so that a contended lock allocates one object and one promise. */
+export class Hold<P = unknown> extends Waiter<P> implements Guard, Claimant<P> {
+  /** Set from the grant until the release. */
+  owner: HoldOwner | undefined = undefined;
+  scope: AbortScope | undefined = undefined;
+
+  get released(): boolean {
+    return this.owner === undefined;
+  }
+
+  get signal(): AbortSignal {
+    return (this.scope ??= new AbortScope()).signal;
+  }
+
+  release(): void {
+    const { owner } = this;
+    if (owner === undefined) return;
+    this.owner = undefined;
+    this.scope?.detach();
+    owner.release(this);
+  }
+
+  [dispose](): void {
+    this.release();
+  }
+
+  /** Makes `signal` abort with the caller's. */
+  follow(callerSignal: AbortSignal | undefined): void {
+    if (callerSignal) this.scope = new AbortScope(callerSignal);
+  }
+
+  /** Aborts `signal`, to ask the holder to stop. It releases nothing. */
+  interrupt(reason: unknown): void {
+    (this.scope ??= new AbortScope()).abort(reason);
+  }
+
+  /** Records that this holds `gate`, which it asked for through `waiter`. */
+  bind(gate: HoldOwner & TracedQueue, waiter: Waiter = this): this {
+    this.owner = gate;
+    tracer?.held(this, gate, waiter);
+    return this;
+  }
+
+  enter(gate: HoldOwner & TracedQueue): void {
+    this.grant(this.bind(gate));
+  }
+}

@@ -1,0 +1,21 @@
+export { checkpoint } from './checkpoint.js';
+export {
+  BrokenBarrierError,
+  CancellationError,
+  ClosedError,
+  DeadlockError,
+  IllegalStateError,
+  OverloadError,
+  TimeoutError,
+} from './errors.js';
+export { sleep } from './sleep.js';
+export type {
+  Guard,
+  HoldOptions,
+  Lock,
+  LockOptions,
+  NameOptions,
+  PriorityOptions,
+  WaitOptions,
+  WeightOptions,
+} from './types.js';

@@ -1,0 +1,61 @@
+import type { Identity } from './identity.js';
+import type { WaitOptions } from './types.js';
+import type { WaitQueue } from './wait-queue.js';
+import { reconsiderDisturbed, Waiter } from './waiter.js';
+
+/** A joint wait's place in one queue. Granting or failing it settles the whole wait. */
+export class Seat<P = unknown, J extends JointWait = JointWait> extends Waiter<P> {
+  constructor(
+    payload: P,
+    readonly joint: J,
+  ) {
+    super(payload);
+  }
+
+  override grant(value?: unknown): void {
+    this.joint.grant(value);
+  }
+
+  override fail(error: unknown): void {
+    this.joint.fail(error);
+  }
+}
+
+/** One wait, with one promise, signal and timeout, that has a seat in several queues: select, lockAll. */
+export class JointWait<P = unknown> extends Waiter<P> {
+  readonly seats: Seat[] = [];
+
+  /** As `WaitQueue.park`, for every seat at once. If one queue refuses, none is joined. */
+  park<R>(
+    identity: Identity,
+    places: readonly (readonly [queue: WaitQueue, seat: Seat])[],
+    options: WaitOptions | undefined,
+    priority: number = 0,
+  ): Promise<R> {
+    const promise = this.begin<R>(identity, options, priority);
+    for (const [queue] of places) {
+      const refusal = queue.refusal(options);
+      if (refusal) {
+        this.abort(refusal);
+        return promise;
+      }
+    }
+    for (const [queue, seat] of places) {
+      // Sharing the watch gives each queue the priority, and lets its `peek` see an abort.
+      seat.watch = this.watch;
+      this.seats.push(seat);
+      queue.add(seat);
+    }
+    return promise;
+  }
+
+  override grant(value?: unknown): void {
+    this.leave();
+    super.grant(value);
+    reconsiderDisturbed();
+  }
+
+  override leave(): void {
+    for (const seat of this.seats) seat.leave();
+  }
+}

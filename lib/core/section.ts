@@ -1,0 +1,60 @@
+// A section is a callback that runs under a hold: what `withLock`, `withPermit` and `run` share.
+import { checkFunction, checkNumber } from './check.js';
+import { Alarm, now } from './clock.js';
+import { TimeoutError } from './errors.js';
+import type { Hold } from './hold.js';
+import type { Identity } from './identity.js';
+import { isThenable } from './thenable.js';
+import { tracer } from './trace.js';
+import type { HoldOptions } from './types.js';
+
+/** Checks what a callback form takes beyond the options of a wait. */
+export function checkSection(fn: unknown, options: HoldOptions | undefined): void {
+  checkFunction('fn', fn);
+  if (options?.holdTimeout !== undefined) checkNumber('holdTimeout', options.holdTimeout, 0);
+}
+
+/**
+ * Runs `fn` once `acquired` has fulfilled, and releases when `fn` has settled. Call this while still in
+ * the submitter's code: the continuation attached here is what carries its async context to `fn`.
+ */
+export function runSection<H extends Hold, T>(
+  acquired: Promise<H>,
+  fn: (hold: H) => T | PromiseLike<T>,
+  identity: Identity,
+  holdTimeout: number | undefined,
+): Promise<T> {
+  if (holdTimeout === undefined) return acquired.then((hold) => callAndRelease(hold, fn));
+  return acquired.then(
+    (hold) =>
+      new Promise<T>((resolve, reject) => {
+        const alarm = new Alarm(() => {
+          if (hold.released) return;
+          const error = new TimeoutError(`Held ${identity.label} for over ${holdTimeout} ms`, 'hold');
+          reject(error);
+          hold.interrupt(error);
+        }).set(now() + holdTimeout);
+        new Promise<T>((adopt) => adopt(callAndRelease(hold, fn)))
+          .finally(() => alarm.clear())
+          .then(resolve, reject);
+      }),
+  );
+}
+
+function callAndRelease<H extends Hold, T>(hold: H, fn: (hold: H) => T | PromiseLike<T>): T | Promise<T> {
+  try {
+    const result = tracer ? tracer.run(hold, fn) : fn(hold);
+    if (isThenable(result)) {
+      const release = (): void => hold.release();
+      const promise = Promise.resolve(result);
+      // Registered before the caller's promise adopts this one, so the caller resumes after the release.
+      promise.then(release, release);
+      return promise;
+    }
+    hold.release();
+    return result;
+  } catch (error) {
+    hold.release();
+    throw error;
+  }
+}

@@ -1,0 +1,115 @@
+// The one waiter queue. Where Java parks a thread, a primitive parks a `Waiter` here; where Java
+// unparks it, the primitive grants it, which resolves its promise.
+//
+// A primitive adds a little state and one rule, `reconsider`, for when the head may go. It runs that
+// rule after changing its state, and the queue runs it after a waiter has withdrawn. The rule hands the
+// resource straight to the waiter, so there is no moment at which a newcomer could pass.
+//
+// Write a rule as a loop of three steps: `peek`, update the state, `grant`. The first and the last can
+// run rules themselves, this one included, so read the state after `peek` and keep none across `grant`.
+import { CancellationError, OverloadError } from './errors.js';
+import type { Identity } from './identity.js';
+import { Lanes } from './lanes.js';
+import { append, type List, unlink } from './list.js';
+import { tracer } from './trace.js';
+import type { WaitOptions } from './types.js';
+import { reconsiderDisturbed, type Waiter, type WaiterHost, waitTimeout } from './waiter.js';
+
+export class WaitQueue<W extends Waiter = Waiter> implements WaiterHost, List<Waiter> {
+  /** The waiters of priority 0. Those of any other are in `lanes`. */
+  first: Waiter | undefined = undefined;
+  last: Waiter | undefined = undefined;
+  size = 0;
+  private lanes: Lanes<Waiter> | undefined = undefined;
+
+  constructor(readonly identity: Identity) {}
+
+  /** The primitive's rule: grants the waiters that may now go. It must not throw. */
+  reconsider(): void {}
+
+  /** Queues `waiter`, unless `timeout` or `maxWaiters` forbids waiting. `options` passed `checkWait`. */
+  park<R>(waiter: W, options: WaitOptions | undefined, priority: number = 0): Promise<R> {
+    const promise = waiter.begin<R>(this.identity, options, priority);
+    const refusal = this.refusal(options);
+    if (refusal === undefined) this.add(waiter);
+    else waiter.abort(refusal);
+    return promise;
+  }
+
+  /** Why a wait with these options may not queue here, if there is a reason. */
+  refusal(options: WaitOptions | undefined): Error | undefined {
+    const { identity } = this;
+    if (options !== undefined && options.timeout! <= 0) return waitTimeout(identity, options.timeout!);
+    if (this.size < identity.maxWaiters) return undefined;
+    return new OverloadError(`Too many waiting for ${identity.label} (maxWaiters ${identity.maxWaiters})`);
+  }
+
+  /** Puts a waiter that has begun at the end of its priority, moving it from its old queue if it has one. */
+  add(waiter: W): void {
+    waiter.queue?.remove(waiter);
+    const priority = waiter.watch?.priority;
+    if (priority) (this.lanes ??= new Lanes()).add(waiter, priority);
+    else append(this, waiter);
+    waiter.queue = this;
+    this.size++;
+    tracer?.parked(waiter, this);
+  }
+
+  /** Takes a waiter out, and does nothing else. Every way of leaving comes through here. */
+  remove(waiter: W): void {
+    const priority = waiter.watch?.priority;
+    if (priority) this.lanes!.remove(waiter, priority);
+    else unlink(this, waiter);
+    waiter.queue = undefined;
+    this.size--;
+    tracer?.left(waiter, this);
+  }
+
+  /** The waiter whose turn it is. To grant one, use `peek`. */
+  get head(): W | undefined {
+    const top = this.lanes?.heap[0];
+    return (top !== undefined && (top.priority > 0 || !this.first) ? top.first : this.first) as W | undefined;
+  }
+
+  /**
+   * The waiter to grant next. One whose signal has aborted is failed here, not returned: its turn in
+   * the abort event may be yet to come, behind another waiter or a listener that releases.
+   */
+  peek(): W | undefined {
+    for (;;) {
+      const { head } = this;
+      const signal = head?.watch?.signal;
+      if (!signal?.aborted) return head;
+      head!.abort(signal.reason);
+    }
+  }
+
+  /** Whether a newcomer of this priority would be first in line. */
+  wouldLead(priority: number): boolean {
+    return this.size === 0 || priority > (this.head!.watch?.priority ?? 0);
+  }
+
+  /** The waiters, in order within each priority. */
+  toArray(): W[] {
+    const waiters: W[] = [];
+    for (const list of [this, ...(this.lanes?.heap ?? [])]) {
+      for (let waiter = list.first; waiter; waiter = waiter.next) waiters.push(waiter as W);
+    }
+    return waiters;
+  }
+
+  /** Fails every waiter. The default is the error of `cancelWaiters`. */
+  failAll(error: unknown = waitCancelled(this.identity)): void {
+    failTogether(this.toArray(), error);
+  }
+}
+
+/** Fails all before any rule runs, so that none is granted because the one ahead of it went. */
+export function failTogether(waiters: Iterable<Waiter>, error: unknown): void {
+  for (const waiter of waiters) if (waiter.queue && !waiter.pinned) waiter.fail(error);
+  reconsiderDisturbed();
+}
+
+export function waitCancelled(identity: Identity): CancellationError {
+  return new CancellationError(`Cancelled while waiting for ${identity.label}`);
+}

@@ -1,0 +1,76 @@
+import { IllegalStateError } from '../core/errors.js';
+import type { Gate } from '../core/gate.js';
+import type { Claimant, Hold, HoldOwner } from '../core/hold.js';
+import type { WaitOptions } from '../core/types.js';
+import { WaitQueue } from '../core/wait-queue.js';
+import { reconsiderDisturbed, Waiter } from '../core/waiter.js';
+
+/**
+ * Waits first on the condition, then in the lock's line. Meanwhile it owns the hold, so that a release
+ * of the guard comes here and not to a lock that somebody else holds.
+ */
+class ConditionWaiter<P> extends Waiter<P> implements Claimant<P>, HoldOwner {
+  /** What to reject with once the lock is back. Boxed, because an abort reason can be any value. */
+  private failure: [error: unknown] | undefined = undefined;
+
+  constructor(
+    private readonly hold: Hold<P>,
+    private readonly gate: Gate<P>,
+  ) {
+    super(hold.payload);
+  }
+
+  /** Joins the lock's line, where nothing can fail it any more. */
+  returnToLock(): void {
+    this.disarm();
+    this.pinned = true;
+    this.gate.add(this);
+    this.gate.reconsider();
+  }
+
+  override fail(error: unknown): void {
+    this.failure = [error];
+    this.returnToLock();
+  }
+
+  enter(): void {
+    this.hold.bind(this.gate, this);
+    this.gate.remove(this);
+    if (this.failure) super.fail(this.failure[0]);
+    else this.grant();
+  }
+
+  release(): void {
+    super.fail(new IllegalStateError('The guard was released during Condition.wait: await the wait first'));
+    reconsiderDisturbed();
+  }
+}
+
+/** The waiters of one condition of `gate`. Its callers check that the lock is held. */
+export class ConditionQueue<P> extends WaitQueue<ConditionWaiter<P>> {
+  constructor(private readonly gate: Gate<P>) {
+    super({
+      ...gate.identity,
+      kind: 'Condition',
+      label: `a Condition of ${gate.identity.label}`,
+      maxWaiters: Infinity,
+    });
+  }
+
+  /** Gives up `hold`, and has it back before the promise settles. `options` passed `checkWait`. */
+  wait(hold: Hold<P>, options: WaitOptions | undefined): Promise<void> {
+    const waiter = new ConditionWaiter(hold, this.gate);
+    hold.owner = waiter;
+    const promise = this.park<void>(waiter, options);
+    this.gate.release(hold);
+    return promise;
+  }
+
+  signal(): void {
+    this.peek()?.returnToLock();
+  }
+
+  signalAll(): void {
+    while (this.size) this.signal();
+  }
+}

@@ -1,0 +1,99 @@
+import { checkFunction, checkWait } from '../core/check.js';
+import { now } from '../core/clock.js';
+import { IllegalStateError } from '../core/errors.js';
+import type { Gate } from '../core/gate.js';
+import type { Hold } from '../core/hold.js';
+import type { Guard, WaitOptions } from '../core/types.js';
+import { ConditionQueue } from './condition-queue.js';
+
+/** @internal What a condition needs of its lock. */
+export interface ConditionLock {
+  readonly gate: Gate<unknown>;
+  /** Whether the caller may signal. */
+  isHeld(): boolean;
+  /** The hold on `gate` that `guard` stands for. */
+  holdOf(guard: Guard): unknown;
+}
+
+/**
+ * Lets the holder of a lock give it up until another holder signals that something has changed. Make
+ * one with the lock's `newCondition()`. To pass items between tasks, a queue is simpler.
+ *
+ * @example
+ * await mutex.withLock(async (guard) => {
+ *   await notEmpty.waitFor(guard, () => items.length > 0);
+ *   return items.pop();
+ * });
+ */
+export class Condition {
+  readonly #lock: ConditionLock;
+  readonly #waiters: ConditionQueue<unknown>;
+
+  /** @internal */
+  constructor(lock: ConditionLock) {
+    this.#lock = lock;
+    this.#waiters = new ConditionQueue(lock.gate);
+  }
+
+  /** How many calls wait for a signal. */
+  get queueLength(): number {
+    return this.#waiters.size;
+  }
+
+  /**
+   * Gives up the lock until signalled, and holds it again, through the same guard, before it settles.
+   *
+   * Cancellation: an abort or timeout rejects only once the lock is back. One that comes after the
+   * signal is ignored, so a signal is never lost.
+   */
+  async wait(guard: Guard, options?: WaitOptions): Promise<void> {
+    await this.#waiters.wait(this.#checkedHold(guard, options), options);
+  }
+
+  /**
+   * Waits until `predicate` is true, testing it under the lock at the start and after each signal.
+   *
+   * Cancellation: as `wait`, with one `timeout` for all the waiting together.
+   */
+  async waitFor(
+    guard: Guard,
+    predicate: () => boolean | PromiseLike<boolean>,
+    options?: WaitOptions,
+  ): Promise<void> {
+    checkFunction('predicate', predicate);
+    this.#checkedHold(guard, options);
+    let timeout = options?.timeout ?? Infinity;
+    const deadline = now() + timeout;
+    // A plain `false` is not awaited, so that no signal fits between the test and the wait.
+    for (let answer; !((answer = predicate()) && (await answer)); timeout = Math.ceil(deadline - now())) {
+      await this.wait(guard, { signal: options?.signal, timeout });
+    }
+  }
+
+  /** Wakes the longest waiter, which goes on once it has the lock. The caller must hold the lock. */
+  signal(): void {
+    this.#require(this.#lock.isHeld());
+    this.#waiters.signal();
+  }
+
+  /** Wakes every waiter. The caller must hold the lock. */
+  signalAll(): void {
+    this.#require(this.#lock.isHeld());
+    this.#waiters.signalAll();
+  }
+
+  #checkedHold(guard: Guard, options: WaitOptions | undefined): Hold {
+    const hold = this.#lock.holdOf(guard) as Hold | undefined;
+    this.#require(hold?.owner === this.#lock.gate);
+    checkWait(options);
+    return hold!;
+  }
+
+  #require(held: boolean): void {
+    if (!held) {
+      throw new IllegalStateError(
+        `Hold the lock, and pass its live guard to wait, to use ${this.#waiters.identity.label}`,
+      );
+    }
+  }
+}

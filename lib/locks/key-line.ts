@@ -1,0 +1,113 @@
+// The line for one key of a KeyedMutex, and the wait that stands in several such lines.
+import { Gate } from '../core/gate.js';
+import type { Claimant, Hold, HoldOwner } from '../core/hold.js';
+import type { Identity } from '../core/identity.js';
+import { JointWait, Seat } from '../core/joint-wait.js';
+import { tracer } from '../core/trace.js';
+import type { WaitOptions } from '../core/types.js';
+
+/** The live keys of one KeyedMutex. */
+export interface KeyTable<K> {
+  readonly identity: Identity;
+  readonly lines: Map<K, KeyLine<K>>;
+  /** Waiting calls. One that wants several keys counts once. */
+  waiting: number;
+}
+
+/** What a waiter asks of a line: only this key, or this key as part of a set. */
+export type KeyClaim = KeySetWait | undefined;
+
+export class KeyLine<K = unknown> extends Gate<KeyClaim> {
+  held = false;
+
+  constructor(
+    private readonly table: KeyTable<K>,
+    readonly key: K,
+  ) {
+    super(table.identity);
+  }
+
+  protected tryTake(set: KeyClaim): boolean {
+    if (this.held) return false;
+    return set ? set.leadsEverywhere() : (this.held = true);
+  }
+
+  protected giveBack(): void {
+    this.held = false;
+  }
+
+  override reconsider(): void {
+    super.reconsider();
+    // A line can be reconsidered again after it has gone, when its key may have a new one.
+    if (!this.held && this.size === 0 && this.table.lines.get(this.key) === this)
+      this.table.lines.delete(this.key);
+  }
+
+  override add(waiter: Claimant<KeyClaim>): void {
+    super.add(waiter);
+    if (this.counts(waiter)) this.table.waiting++;
+  }
+
+  override remove(waiter: Claimant<KeyClaim>): void {
+    super.remove(waiter);
+    if (this.counts(waiter)) this.table.waiting--;
+  }
+
+  private counts(waiter: Claimant<KeyClaim>): boolean {
+    return waiter.payload === undefined || waiter.payload.seats[0] === (waiter as unknown);
+  }
+}
+
+class KeySeat extends Seat<KeyClaim, KeySetWait> implements Claimant<KeyClaim> {
+  enter(): void {
+    this.grant(this.joint.takeAll());
+  }
+}
+
+/**
+ * A request for several keys. It joins all their lines in one step, and takes nothing until it is first
+ * in each and all are free. Every line then agrees on the order of any two requests, priorities
+ * included, so they cannot wait for each other. Taking keys as they came free would lose that.
+ */
+export class KeySetWait extends JointWait<Hold> implements HoldOwner {
+  /** The line that last held it up. Starting there keeps a run of releases linear in the keys. */
+  private blockedAt = 0;
+
+  constructor(
+    hold: Hold,
+    private readonly lines: readonly KeyLine[],
+  ) {
+    super(hold);
+  }
+
+  acquire(identity: Identity, options: WaitOptions | undefined, priority: number): Promise<Hold> {
+    if (this.lines.every((line) => !line.held && line.wouldLead(priority)))
+      return Promise.resolve(this.takeAll());
+    const places = this.lines.map((line) => [line, new KeySeat(this, this)] as const);
+    return this.park(identity, places, options, priority);
+  }
+
+  leadsEverywhere(): boolean {
+    const { lines, seats } = this;
+    for (let checked = 0; checked < lines.length; checked++) {
+      const line = lines[this.blockedAt]!;
+      if (line.held || line.head !== seats[this.blockedAt]) return false;
+      this.blockedAt = (this.blockedAt + 1) % lines.length;
+    }
+    return true;
+  }
+
+  takeAll(): Hold {
+    const hold = this.payload;
+    hold.owner = this;
+    this.lines.forEach((line, index) => {
+      line.held = true;
+      tracer?.held(hold, line, this.seats[index] ?? hold);
+    });
+    return hold;
+  }
+
+  release(hold: Hold<KeyClaim>): void {
+    for (const line of this.lines) line.release(hold);
+  }
+}
