@@ -7,6 +7,7 @@ import { pathToFileURL } from 'node:url';
 import { parseArgs } from 'node:util';
 import { buildSync } from 'esbuild';
 import { formatSummary, summarize } from './harness/summary.js';
+import { runRound } from './harness/turns.js';
 import type { Figures, Workload } from './harness/workload.js';
 
 const { values: options, positionals: prefixes } = parseArgs({
@@ -33,12 +34,6 @@ const saved = join(import.meta.dirname, '../reports/bench', version);
 mkdirSync(saved, { recursive: true });
 console.log(`Node ${version} on ${machine}; medians of ${options.rounds} rounds\n`);
 
-function runContender(file: string, id: string, name: string): Figures {
-  const argv = ['--expose-gc', join(compiled, 'harness/contender.js'), file, id, name];
-  const output = execFileSync(options.node, argv, { encoding: 'utf8', stdio: ['ignore', 'pipe', 'inherit'] });
-  return JSON.parse(output) as Figures;
-}
-
 for (const file of readdirSync(join(compiled, 'workloads'))) {
   const { workloads } = (await import(pathToFileURL(join(compiled, 'workloads', file)).href)) as {
     workloads: Workload[];
@@ -48,13 +43,15 @@ for (const file of readdirSync(join(compiled, 'workloads'))) {
     const names = Object.keys(workload.contenders).filter(
       (name) => options.only?.split(',').includes(name) ?? true,
     );
+    if (!names.length) continue;
     const rounds: Record<string, Figures[]> = Object.fromEntries(names.map((name) => [name, []]));
     for (let round = 0; round < Number(options.rounds); round++) {
-      // Each round starts with another contender, so that drift in the machine's speed favours none.
-      for (const offset of names.keys()) {
-        const name = names[(round + offset) % names.length]!;
-        rounds[name]!.push(runContender(file, workload.id, name));
-      }
+      const script = join(compiled, 'harness/contender.js');
+      const figures = await runRound(
+        options.node,
+        names.map((name) => [script, file, workload.id, name]),
+      );
+      names.forEach((name, index) => rounds[name]!.push(figures[index]!));
     }
     const summary = summarize(options.only ? { ...workload, goals: [] } : workload, rounds);
     console.log(formatSummary(summary));

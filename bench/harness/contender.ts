@@ -1,7 +1,8 @@
-// Runs one contender once, and prints its figures: node --expose-gc contender.js FILE WORKLOAD CONTENDER
+// One contender in one round: contender.js FILE WORKLOAD CONTENDER
+import { finish, nextTurn } from './turns.js';
 import type { Workload } from './workload.js';
 
 const [file, id, name] = process.argv.slice(2) as [string, string, string];
 const { workloads } = (await import(`../workloads/${file}`)) as { workloads: Workload[] };
-const figures = await workloads.find((workload) => workload.id === id)!.contenders[name]!();
-process.stdout.write(`${JSON.stringify(figures)}\n`, () => process.exit(0));
+await nextTurn();
+finish(await workloads.find((workload) => workload.id === id)!.contenders[name]!());

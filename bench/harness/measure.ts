@@ -1,16 +1,24 @@
+import { nextTurn } from './turns.js';
 import type { Figures } from './workload.js';
 
 const WARM_UP_MS = 200;
 const MEASURE_MS = 400;
+const TURN_MS = 20;
 
+/** The mean milliseconds of a run, over turns that add up to at least `ms`. */
 async function repeatFor(ms: number, run: () => Promise<unknown>): Promise<number> {
-  const start = performance.now();
+  let spent = 0;
   let runs = 0;
-  do {
-    await run();
-    runs++;
-  } while (performance.now() - start < ms);
-  return (performance.now() - start) / runs;
+  while (spent < ms) {
+    await nextTurn();
+    const start = performance.now();
+    do {
+      await run();
+      runs++;
+    } while (performance.now() - start < TURN_MS);
+    spent += performance.now() - start;
+  }
+  return spent / runs;
 }
 
 /**

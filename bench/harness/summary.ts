@@ -29,8 +29,12 @@ export function summarize({ id, title, goals }: Workload, rounds: Record<string,
     ]);
     results[name] = Object.fromEntries(medians) as Figures;
   }
+  const byRound = Object.values(rounds)[0]!.map((_, round): Results =>
+    Object.fromEntries(Object.entries(rounds).map(([name, samples]) => [name, samples[round]!])),
+  );
   const outcomes = goals.map(({ label, value, atLeast, atMost }): GoalOutcome => {
-    const measured = value(results);
+    // Taken within each round, where the contenders met the same conditions.
+    const measured = median(byRound.map(value));
     const target = atLeast !== undefined ? `≥ ${atLeast}` : atMost !== undefined ? `≤ ${atMost}` : '';
     return {
       label,

@@ -4,7 +4,7 @@ export interface Figures {
   [other: string]: number;
 }
 
-/** Each contender's figures, as medians over the rounds. */
+/** Each contender's figures, by its name. */
 export type Results = Record<string, Figures>;
 
 /** A figure worked out from the results, and the bound that it should meet, if there is one. */
