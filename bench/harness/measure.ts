@@ -1,4 +1,4 @@
-import { nextTurn } from './turns.js';
+import { nextTurn, pinMainThread } from './turns.js';
 import type { Figures } from './workload.js';
 
 const WARM_UP_MS = 200;
@@ -26,6 +26,7 @@ async function repeatFor(ms: number, run: () => Promise<unknown>): Promise<numbe
  * runs, not the best, so that garbage collection is paid for.
  */
 export async function timePerOperation(operations: number, run: () => Promise<unknown>): Promise<Figures> {
+  pinMainThread();
   await repeatFor(WARM_UP_MS, run);
   return { ns: ((await repeatFor(MEASURE_MS, run)) * 1e6) / operations };
 }

@@ -1,6 +1,6 @@
 // A shared machine's speed can drift twofold within seconds. So the contenders of a round are all alive
 // at once, each in its own process, and take short turns: drift then slows them all alike.
-import { fork } from 'node:child_process';
+import { fork, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import type { Figures } from './workload.js';
 
@@ -8,6 +8,14 @@ import type { Figures } from './workload.js';
 export async function nextTurn(): Promise<void> {
   process.send!('ready');
   await once(process, 'message');
+}
+
+/**
+ * In a contender: keeps its main thread on one core, the same for all, because the cores of a virtual
+ * machine differ in speed. The compiler's and collector's threads stay free. Without `taskset` it does nothing.
+ */
+export function pinMainThread(): void {
+  spawnSync('taskset', ['--cpu-list', '--pid', '0', String(process.pid)]);
 }
 
 /** In a contender: hands in its figures and ends the process. */
