@@ -1,6 +1,7 @@
 import { IllegalStateError } from '../core/errors.js';
 import type { Gate } from '../core/gate.js';
 import type { Claimant, Hold, HoldOwner } from '../core/hold.js';
+import type { Identity } from '../core/identity.js';
 import type { WaitOptions } from '../core/types.js';
 import { WaitQueue } from '../core/wait-queue.js';
 import { reconsiderDisturbed, Waiter } from '../core/waiter.js';
@@ -11,7 +12,7 @@ import { reconsiderDisturbed, Waiter } from '../core/waiter.js';
  */
 class ConditionWaiter<P> extends Waiter<P> implements Claimant<P>, HoldOwner {
   /** What to reject with once the lock is back. Boxed, because an abort reason can be any value. */
-  private failure: [error: unknown] | undefined = undefined;
+  declare private failure?: [error: unknown];
 
   constructor(
     private readonly hold: Hold<P>,
@@ -46,24 +47,18 @@ class ConditionWaiter<P> extends Waiter<P> implements Claimant<P>, HoldOwner {
   }
 }
 
-/** The waiters of one condition of `gate`. Its callers check that the lock is held. */
+/** The waiters of one condition. Its callers check that the lock is held. */
 export class ConditionQueue<P> extends WaitQueue<ConditionWaiter<P>> {
-  constructor(private readonly gate: Gate<P>) {
-    super({
-      ...gate.identity,
-      kind: 'Condition',
-      label: `a Condition of ${gate.identity.label}`,
-      maxWaiters: Infinity,
-    });
+  constructor(lock: Identity) {
+    super({ ...lock, kind: 'Condition', label: `a Condition of ${lock.label}`, maxWaiters: Infinity });
   }
 
-  /** Gives up `hold`, and has it back before the promise settles. `options` passed `checkWait`. */
+  /** Gives `hold` back to its gate, and has it again before settling. `options` passed `checkWait`. */
   wait(hold: Hold<P>, options: WaitOptions | undefined): Promise<void> {
-    const waiter = new ConditionWaiter(hold, this.gate);
-    hold.owner = waiter;
-    const promise = this.park<void>(waiter, options);
-    this.gate.release(hold);
-    return promise;
+    const gate = hold.owner as Gate<P>;
+    const waiter = (hold.owner = new ConditionWaiter(hold, gate));
+    gate.release(hold);
+    return this.park(waiter, options);
   }
 
   signal(): void {

@@ -11,7 +11,7 @@ export interface ConditionLock {
   readonly gate: Gate<unknown>;
   /** Whether the caller may signal. */
   isHeld(): boolean;
-  /** The hold on `gate` that `guard` stands for. */
+  /** The hold that a wait with `guard` gives up. */
   holdOf(guard: Guard): unknown;
 }
 
@@ -32,7 +32,7 @@ export class Condition {
   /** @internal */
   constructor(lock: ConditionLock) {
     this.#lock = lock;
-    this.#waiters = new ConditionQueue(lock.gate);
+    this.#waiters = new ConditionQueue(lock.gate.identity);
   }
 
   /** How many calls wait for a signal. */
@@ -84,7 +84,8 @@ export class Condition {
 
   #checkedHold(guard: Guard, options: WaitOptions | undefined): Hold {
     const hold = this.#lock.holdOf(guard) as Hold | undefined;
-    this.#require(hold?.owner === this.#lock.gate);
+    // A lock may have several gates, which share its identity.
+    this.#require((hold?.owner as Gate<unknown> | undefined)?.identity === this.#lock.gate.identity);
     checkWait(options);
     return hold!;
   }
