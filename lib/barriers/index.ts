@@ -1,1 +1,3 @@
-export {};
+export { CountDownLatch } from './count-down-latch.js';
+export { CyclicBarrier, type CyclicBarrierOptions } from './cyclic-barrier.js';
+export { Phaser, type PhaserOptions } from './phaser.js';

@@ -1,0 +1,134 @@
+import { checkFunction, checkInteger } from '../core/check.js';
+import { BrokenBarrierError } from '../core/errors.js';
+import { identify } from '../core/identity.js';
+import type { NameOptions, WaitOptions } from '../core/types.js';
+import { WaitQueue } from '../core/wait-queue.js';
+import { Waiter } from '../core/waiter.js';
+import { checkArrival } from './waiting.js';
+
+/** Constructor options of `CyclicBarrier`. */
+export interface CyclicBarrierOptions extends NameOptions {
+  /** Runs when all parties have arrived, and has settled before any goes on. It may be async. */
+  action?: (() => unknown) | undefined;
+}
+
+/** The parties that wait, in a barrier's life from one `reset` to the next. */
+class Gathering extends WaitQueue<Party> {
+  /** What broke the barrier, if anything has. */
+  broken: { cause: unknown } | undefined = undefined;
+  /** The error of a failed action. Rounds that were complete by then, and wait for their own, fail too. */
+  actionFailure: { cause: unknown } | undefined = undefined;
+
+  break(cause?: unknown): void {
+    if (this.broken) return;
+    this.broken = { cause };
+    for (let party; (party = this.peek());) party.abort(this.error());
+  }
+
+  /** A party's signal may have aborted while its turn in the abort event is yet to come. */
+  noticeAborts(): void {
+    for (const { watch } of this.toArray()) if (watch?.signal?.aborted) this.break(watch.signal.reason);
+  }
+
+  error(): BrokenBarrierError {
+    return new BrokenBarrierError(
+      `${this.identity.label} was broken by a party that gave up, a failed action or reset()`,
+      this.actionFailure ?? this.broken,
+    );
+  }
+}
+
+class Party extends Waiter<Gathering> {
+  override fail(error: unknown): void {
+    super.fail(error);
+    this.payload.break(error);
+  }
+}
+
+/**
+ * Makes a fixed number of tasks wait for each other, round after round. It is all or nothing: when one
+ * party gives up, the others are told and do not wait for ever. If parties come and go, use `Phaser`.
+ *
+ * @example
+ * const barrier = new CyclicBarrier(workers.length, { action: () => mergeResults() });
+ * // In each worker, after each step:
+ * await barrier.wait();
+ */
+export class CyclicBarrier {
+  readonly #parties: number;
+  readonly #action: (() => unknown) | undefined;
+  #gathering: Gathering;
+  /** Settles when the last round's action has, so that actions never overlap. */
+  #lastAction: Promise<unknown> = Promise.resolve();
+
+  /** @param parties How many calls of `wait` make a round: a whole number, one or more. */
+  constructor(parties: number, options?: CyclicBarrierOptions) {
+    this.#parties = checkInteger('parties', parties, 1);
+    this.#gathering = new Gathering(identify('CyclicBarrier', options));
+    this.#action = options?.action;
+    if (this.#action !== undefined) checkFunction('action', this.#action);
+  }
+
+  /** How many calls of `wait` make a round. */
+  get parties(): number {
+    return this.#parties;
+  }
+
+  /** How many parties wait for the rest of their round to arrive. */
+  get queueLength(): number {
+    return this.#gathering.size;
+  }
+
+  /** Whether every `wait` rejects with `BrokenBarrierError`, as it will until `reset`. */
+  get isBroken(): boolean {
+    return !!this.#gathering.broken;
+  }
+
+  /**
+   * Waits for all parties, and for the action. Gives the arrival index: `parties - 1` for the first to
+   * arrive, 0 for the last. If the action fails, the last gets its error and the rest `BrokenBarrierError`.
+   *
+   * Cancellation: an abort or timeout, even an abort beforehand, breaks the barrier for the other
+   * parties. Once the last has arrived it is ignored.
+   */
+  async wait(options?: WaitOptions): Promise<number> {
+    const gathering = this.#gathering;
+    checkArrival(options);
+    if (options?.signal?.aborted) {
+      gathering.break(options.signal.reason);
+      throw options.signal.reason;
+    }
+    const index = this.#parties - 1 - gathering.size;
+    if (!index) gathering.noticeAborts();
+    if (gathering.broken) throw gathering.error();
+    await (index ? gathering.park(new Party(gathering), options) : this.#trip(gathering));
+    return index;
+  }
+
+  /** Fails the parties that wait for others with `BrokenBarrierError`, and makes the barrier as new. */
+  reset(): void {
+    this.#gathering.break();
+    this.#gathering = new Gathering(this.#gathering.identity);
+  }
+
+  /** Lets a complete round go, after the action if there is one. Returns what the last party waits for. */
+  #trip(gathering: Gathering): Promise<void> | undefined {
+    const action = this.#action;
+    const acted =
+      action &&
+      this.#lastAction.then(async () => {
+        if (gathering.actionFailure) throw gathering.error();
+        try {
+          await action();
+        } catch (error) {
+          gathering.actionFailure = { cause: error };
+          gathering.break(error);
+          throw error;
+        }
+      });
+    const outcome = acted?.catch(() => Promise.reject(gathering.error()));
+    if (outcome) this.#lastAction = outcome.catch(() => {});
+    for (const party of gathering.toArray()) party.grant(outcome);
+    return acted;
+  }
+}
