@@ -60,7 +60,7 @@ export abstract class Gate<P> extends WaitQueue<Claimant<P>> implements HoldOwne
     } catch (error) {
       return Promise.reject(error);
     }
-    return runSection(this.acquire(hold, options), fn, this.identity, options?.holdTimeout);
+    return runSection(this.acquire(hold, options), fn, this.identity, options?.holdTimeout, hold);
   }
 
   release(hold: Hold<P>): void {

@@ -17,11 +17,23 @@ export interface Claimant<P> extends Waiter<P> {
 /** Where the runtime has no `Symbol.dispose`, compilers that lower `using` look for this one. */
 const dispose: typeof Symbol.dispose = Symbol.dispose ?? Symbol.for('Symbol.dispose');
 
+/* eslint-disable @typescript-eslint/no-empty-object-type, @typescript-eslint/no-unsafe-declaration-merging --
+   A derived constructor costs a fifth of an uncontended lock. So Hold takes Waiter's methods through its
+   prototype, at the end of this file, and sets Waiter's fields itself. */
+export interface Hold<P> extends Waiter<P> {}
+
 /** A guard. It is its own waiter, so that a contended lock allocates one object and one promise. */
-export class Hold<P = unknown> extends Waiter<P> implements Guard, Claimant<P> {
+export class Hold<P = unknown> implements Guard, Claimant<P> {
   /** Set from the grant until the release. */
   owner: HoldOwner | undefined = undefined;
   scope: AbortScope | undefined = undefined;
+  /** The callback that is to run under it. Keeping it here saves a closure for each waiter. */
+  task: ((hold: never) => unknown) | undefined = undefined;
+
+  constructor(payload: P) {
+    this.previous = this.next = this.queue = this.watch = this.resolve = undefined;
+    this.payload = payload;
+  }
 
   get released(): boolean {
     return this.owner === undefined;
@@ -64,3 +76,5 @@ export class Hold<P = unknown> extends Waiter<P> implements Guard, Claimant<P> {
     this.grant(this.bind(gate));
   }
 }
+
+Object.setPrototypeOf(Hold.prototype, Waiter.prototype);

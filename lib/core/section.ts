@@ -17,35 +17,49 @@ export function checkSection(fn: unknown, options: HoldOptions | undefined): voi
 /**
  * Runs `fn` once `acquired` has fulfilled, and releases when `fn` has settled. Call this while still in
  * the submitter's code: the continuation attached here is what carries its async context to `fn`.
+ * @param hold What `acquired` will give, where the caller knows that already.
  */
 export function runSection<H extends Hold, T>(
   acquired: Promise<H>,
   fn: (hold: H) => T | PromiseLike<T>,
   identity: Identity,
   holdTimeout: number | undefined,
+  hold?: H,
 ): Promise<T> {
-  if (holdTimeout === undefined) return acquired.then((hold) => callAndRelease(hold, fn));
-  return acquired.then(
-    (hold) =>
-      new Promise<T>((resolve, reject) => {
-        const alarm = new Alarm(() => {
-          if (hold.released) return;
-          const error = new TimeoutError(`Held ${identity.label} for over ${holdTimeout} ms`, 'hold');
-          reject(error);
-          hold.interrupt(error);
-        }).set(now() + holdTimeout);
-        new Promise<T>((adopt) => adopt(callAndRelease(hold, fn)))
-          .finally(() => alarm.clear())
-          .then(resolve, reject);
-      }),
-  );
+  if (holdTimeout !== undefined) return acquired.then(timed(fn, identity, holdTimeout));
+  if (hold === undefined) return acquired.then((hold) => callAndRelease(hold, fn));
+  hold.task = fn;
+  return acquired.then(runTask) as Promise<T>;
+}
+
+function runTask(hold: Hold): unknown {
+  return callAndRelease(hold, hold.task as (hold: Hold) => unknown);
+}
+
+function timed<H extends Hold, T>(
+  fn: (hold: H) => T | PromiseLike<T>,
+  identity: Identity,
+  holdTimeout: number,
+): (hold: H) => Promise<T> {
+  return (hold) =>
+    new Promise<T>((resolve, reject) => {
+      const alarm = new Alarm(() => {
+        if (hold.released) return;
+        const error = new TimeoutError(`Held ${identity.label} for over ${holdTimeout} ms`, 'hold');
+        reject(error);
+        hold.interrupt(error);
+      }).set(now() + holdTimeout);
+      new Promise<T>((adopt) => adopt(callAndRelease(hold, fn)))
+        .finally(() => alarm.clear())
+        .then(resolve, reject);
+    });
 }
 
 function callAndRelease<H extends Hold, T>(hold: H, fn: (hold: H) => T | PromiseLike<T>): T | Promise<T> {
   try {
     const result = tracer ? tracer.run(hold, fn) : fn(hold);
     if (isThenable(result)) {
-      const release = (): void => hold.release();
+      const release = hold.release.bind(hold);
       const promise = Promise.resolve(result);
       // Registered before the caller's promise adopts this one, so the caller resumes after the release.
       promise.then(release, release);

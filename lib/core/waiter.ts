@@ -42,7 +42,7 @@ export class Waiter<P = unknown> implements Linked<Waiter>, AbortSubscriber {
   /** Where it waits. Undefined before it has parked and after it has left. */
   queue: WaiterHost | undefined = undefined;
   watch: Watch | undefined = undefined;
-  private resolve: ((value: unknown) => void) | undefined = undefined;
+  resolve: ((value: unknown) => void) | undefined = undefined;
   /** True for a waiter that `failAll` must leave in line. */
   declare pinned?: boolean;
 

@@ -19,6 +19,8 @@ export type KeyClaim = KeySetWait | undefined;
 
 export class KeyLine<K = unknown> extends Gate<KeyClaim> {
   held = false;
+  /** A line can be reconsidered again after it has gone, when its key may have a new one. */
+  private retired = false;
 
   constructor(
     private readonly table: KeyTable<K>,
@@ -38,9 +40,9 @@ export class KeyLine<K = unknown> extends Gate<KeyClaim> {
 
   override reconsider(): void {
     super.reconsider();
-    // A line can be reconsidered again after it has gone, when its key may have a new one.
-    if (!this.held && this.size === 0 && this.table.lines.get(this.key) === this)
-      this.table.lines.delete(this.key);
+    if (this.held || this.size > 0 || this.retired) return;
+    this.retired = true;
+    this.table.lines.delete(this.key);
   }
 
   override add(waiter: Claimant<KeyClaim>): void {

@@ -62,7 +62,7 @@ export class KeyedMutex<K = unknown> {
    * Cancellation: an abort or timeout gives up the place in line. After the grant it releases nothing.
    */
   lock(key: K, options?: WaitOptions & PriorityOptions): Promise<Guard> {
-    return this.#lock(key, options);
+    return this.#lock(key, new Hold(undefined), options);
   }
 
   /** Takes the lock on `key` if it is neither held nor reserved. */
@@ -86,7 +86,8 @@ export class KeyedMutex<K = unknown> {
     } catch (error) {
       return Promise.reject(error);
     }
-    return runSection(this.#lock(key, options), fn, this.#table.identity, options?.holdTimeout);
+    const hold = new Hold(undefined);
+    return runSection(this.#lock(key, hold, options), fn, this.#table.identity, options?.holdTimeout, hold);
   }
 
   /**
@@ -132,14 +133,14 @@ export class KeyedMutex<K = unknown> {
     return line;
   }
 
-  #lock(key: K, options: (WaitOptions & PriorityOptions) | undefined): Promise<Hold> {
+  #lock(key: K, hold: Hold<undefined>, options: (WaitOptions & PriorityOptions) | undefined): Promise<Hold> {
     try {
       checkKey(key);
     } catch (error) {
       return Promise.reject(error);
     }
     const line = this.#lineOf(key);
-    const acquired = line.acquire(new Hold(undefined), options);
+    const acquired = line.acquire(hold, options);
     // A call that was refused must not leave behind the line that was made for it.
     if (!line.held) line.reconsider();
     return acquired;
