@@ -1,0 +1,51 @@
+// Jest strips types without checking them, so this runs the compiler, on the built declarations.
+import { describe, expect, it } from '@jest/globals';
+import { readFileSync } from 'node:fs';
+import { resolve } from 'node:path';
+import { runScript } from '../support/child.js';
+
+const routes = readFileSync('spec/express/types/routes.ts', 'utf8');
+
+/** Compiles `source` in a process of its own, where the compiler runs several times as fast as under Jest. */
+async function compile(source: string, expressTypes: string) {
+  const { stdout, stderr } = await runScript(`
+    import ts from 'typescript';
+    const file = ${JSON.stringify(resolve('spec/express/types/compiled.ts').replaceAll('\\', '/'))};
+    const { options } = ts.convertCompilerOptionsFromJson({
+      strict: true, exactOptionalPropertyTypes: true, noUncheckedIndexedAccess: true, module: 'node16',
+      lib: ['es2023', 'esnext.disposable'], types: ['node'],
+      paths: { express: [${JSON.stringify(resolve('node_modules/@types', expressTypes, 'index.d.ts'))}] },
+    }, '.');
+    const host = ts.createCompilerHost(options);
+    const { readFile } = host;
+    host.readFile = (name) => (name === file ? ${JSON.stringify(source)} : readFile(name));
+    const program = ts.createProgram([file], options, host);
+    const files = program.getSourceFiles();
+    const errors = files
+      .filter(({ fileName }) => !fileName.includes('node_modules'))
+      .flatMap((own) => [...program.getSyntacticDiagnostics(own), ...program.getSemanticDiagnostics(own)])
+      .map((error) => ts.formatDiagnostic(error, host));
+    console.log(JSON.stringify({ errors, files: files.map(({ fileName }) => fileName) }));
+  `);
+  expect(stderr).toBe('');
+  return JSON.parse(stdout) as { errors: string[]; files: string[] };
+}
+
+describe('the types of unpark/express', () => {
+  it.each(['express', 'express4'])("keep the handler's types with @types/%s", async (expressTypes) => {
+    const { errors, files } = await compile(`${routes}\nis<string>()(JSON.parse(''));`, expressTypes);
+    // The one error is from the line added above, which shows that the assertions can fail.
+    expect(errors).toEqual([expect.stringContaining(`(${routes.split('\n').length + 1},`)]);
+    expect(files).toContainEqual(expect.stringContaining(`@types/${expressTypes}/index.d.ts`));
+  });
+
+  it("need none of Express's types", async () => {
+    const { errors, files } = await compile(
+      `import { exclusive } from 'unpark/express';
+       exclusive((req, res) => res.end(req.url), { key: (req) => req.url ?? '' });`,
+      'express',
+    );
+    expect(errors).toEqual([]);
+    expect(files.filter((file) => file.includes('@types/express'))).toEqual([]);
+  });
+});
