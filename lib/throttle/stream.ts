@@ -1,0 +1,165 @@
+// Two loops share the state of a stream: `feed` reads the source and submits calls, and `deliver` hands
+// out the results. Each sleeps until the state changes, and then looks again.
+import { subscribe, unsubscribe } from '../core/abort.js';
+import { badArgument, checkFunction, checkOptions, checkWait } from '../core/check.js';
+import { CancellationError } from '../core/errors.js';
+import { Hold } from '../core/hold.js';
+import { checkFlag } from './options.js';
+import type { Slots } from './slots.js';
+import type { StreamOptions } from './types.js';
+
+/** How many calls a stream runs at once under a cap of `Infinity`, since its read-ahead must be bounded. */
+const UNCAPPED_WIDTH = 1024;
+
+class Call extends Hold<number> {
+  constructor(readonly index: number) {
+    super(1);
+  }
+}
+
+/** `Limiter.stream`. */
+export function streamThrough<Item, T>(
+  slots: Slots,
+  source: Iterable<Item> | AsyncIterable<Item>,
+  fn: (item: Item, call: Call) => T | PromiseLike<T>,
+  options: StreamOptions | undefined,
+): AsyncIterableIterator<T> {
+  const either = source as Partial<Iterable<Item> & AsyncIterable<Item>> | undefined;
+  const open: (() => Iterator<Item> | AsyncIterator<Item>) | undefined =
+    either?.[Symbol.asyncIterator] ?? either?.[Symbol.iterator];
+  if (!open) throw badArgument('source', 'iterable', source);
+  checkFunction('fn', fn);
+  checkOptions(options);
+  const { ordered = true, signal } = options ?? {};
+  checkFlag('ordered', ordered);
+  if (!signal?.aborted) checkWait({ signal });
+
+  /** Finished results, by their place in the output. */
+  const results = new Map<number, T>();
+  const calls = new Set<Call>();
+  let submitted = 0;
+  let finished = 0;
+  let delivered = 0;
+  /** Set while the source is open. */
+  let iterator: Iterator<Item> | AsyncIterator<Item> | undefined;
+  let reading = false;
+  let closing: Promise<unknown> | undefined;
+  let stopped: { reason: unknown } | undefined;
+  let left = false;
+
+  let nextChange: Promise<void> | undefined;
+  let announce: (() => void) | undefined;
+  const change = (): Promise<void> => (nextChange ??= new Promise((resolve) => (announce = resolve)));
+  function changed(): void {
+    nextChange = undefined;
+    announce?.();
+  }
+
+  function stop(reason: unknown): void {
+    if (stopped) return;
+    stopped = { reason };
+    // A call that is granted because the one ahead of it withdrew sees `stopped`, and does not start.
+    for (const call of calls) {
+      if (call.queue) call.abort(reason);
+      else call.interrupt(reason);
+    }
+    const closed = (async () => iterator?.return?.())();
+    closed.catch(() => {});
+    // A generator answers `return` only after its pending `next`, which may be never.
+    if (!reading) closing = closed;
+    changed();
+  }
+
+  function leave(): void {
+    left = true;
+    stop(new CancellationError(`Left a stream of ${slots.identity.label}`));
+  }
+
+  function hasRoom(): boolean {
+    const width = slots.concurrency < Infinity ? slots.concurrency : UNCAPPED_WIDTH;
+    // One call more than can run waits in line, so that a raised cap starts it and wakes the feed.
+    return calls.size < width + Math.min(slots.identity.maxWaiters, 1) && submitted - delivered < 2 * width;
+  }
+
+  function submit(item: Item): void {
+    const call = new Call(submitted++);
+    const forget = (): void => {
+      calls.delete(call);
+      changed();
+    };
+    const work = async (): Promise<void> => {
+      changed();
+      try {
+        const result = stopped ? undefined : await fn(item, call);
+        if (!stopped) results.set(ordered ? call.index : finished++, result as T);
+      } catch (error) {
+        // While the slot is still held, or it would go to a call that must not start.
+        stop(error);
+      }
+    };
+    calls.add(call);
+    void slots.run(call, work, undefined).then(undefined, stop).then(forget);
+  }
+
+  async function feed(): Promise<void> {
+    await change();
+    try {
+      while (iterator && !stopped) {
+        if (!hasRoom()) {
+          await change();
+          continue;
+        }
+        reading = true;
+        const step = await iterator.next();
+        reading = false;
+        if (step.done) iterator = undefined;
+        else if (!stopped) submit(step.value);
+      }
+    } catch (error) {
+      // A source that has thrown is closed already.
+      iterator = undefined;
+      stop(error);
+    }
+    changed();
+  }
+
+  async function* deliver(): AsyncGenerator<T, void> {
+    checkWait({ signal });
+    iterator = open!.call(source);
+    const subscriber = { abort: stop };
+    if (signal) subscribe(signal, subscriber);
+    changed();
+    try {
+      while (!left) {
+        if (results.has(delivered) && !signal?.aborted) {
+          const result = results.get(delivered) as T;
+          results.delete(delivered++);
+          changed();
+          yield result;
+        } else if (stopped) throw stopped.reason;
+        else if (iterator || calls.size) await change();
+        else return;
+      }
+    } finally {
+      const failed = stopped && !left;
+      if (signal) unsubscribe(signal, subscriber);
+      leave();
+      while (calls.size) await change();
+      // As in `for await`, an error in closing the source does not hide an earlier one.
+      await (failed ? closing?.catch(() => {}) : closing);
+    }
+  }
+
+  // Started here, so that every call runs in the async context of the caller of `stream`.
+  void feed();
+  const output = deliver();
+  // A generator would keep these behind a pending `next`, which may be waiting for a silent source.
+  for (const method of ['return', 'throw'] as const) {
+    const end = output[method].bind(output);
+    output[method] = (value: never) => {
+      leave();
+      return end(value);
+    };
+  }
+  return output;
+}

@@ -1,0 +1,83 @@
+import { jest } from '@jest/globals';
+import { once } from 'node:events';
+import { createServer, type RequestListener } from 'node:http';
+import type { AddressInfo } from 'node:net';
+import { deferred, flush } from '../support/async.js';
+
+/** Tasks that a spec finishes by hand. */
+export function manualTasks() {
+  const started: unknown[] = [];
+  const gates = new Map<unknown, ReturnType<typeof deferred<unknown>>>();
+  return {
+    started,
+    task: (id: unknown) => () => {
+      started.push(id);
+      gates.set(id, deferred<unknown>());
+      return gates.get(id)!.promise;
+    },
+    async finish(id: unknown) {
+      gates.get(id)!.resolve(id);
+      await flush();
+    },
+    async fail(id: unknown, error: unknown) {
+      gates.get(id)!.reject(error);
+      await flush();
+    },
+  };
+}
+
+/** Advances fake time, letting promise jobs run before, between and after the timers. */
+export async function advance(ms: number) {
+  await flush();
+  await jest.advanceTimersByTimeAsync(ms);
+  await flush();
+}
+
+/** Milliseconds of fake time since this call. */
+export function stopwatch() {
+  const start = performance.now();
+  return () => performance.now() - start;
+}
+
+const closers: (() => Promise<unknown>)[] = [];
+
+/** A real server on loopback, until `closeServers`. Resolves with its origin. */
+export async function serve(listener: RequestListener) {
+  const server = createServer(listener).listen(0, '127.0.0.1');
+  await once(server, 'listening');
+  closers.push(() => {
+    server.close().closeAllConnections();
+    return once(server, 'close');
+  });
+  return `http://127.0.0.1:${(server.address() as AddressInfo).port}`;
+}
+
+export async function closeServers() {
+  await Promise.all(closers.splice(0).map((close) => close()));
+}
+
+/** A fetch whose calls a spec answers by hand. */
+export function manualFetch() {
+  const calls: {
+    url: string;
+    init: RequestInit | undefined;
+    at: number;
+    answer(response: Response): void;
+    fail(error: unknown): void;
+  }[] = [];
+  const elapsed = stopwatch();
+  const send: typeof fetch = (input, init) =>
+    new Promise((answer, fail) => {
+      calls.push({
+        url: input instanceof Request ? input.url : String(input),
+        init,
+        at: elapsed(),
+        answer,
+        fail,
+      });
+    });
+  return { calls, send, urls: () => calls.map(({ url }) => url) };
+}
+
+export const empty = (status = 200, headers: Record<string, string> = {}) =>
+  new Response(null, { status, headers });
