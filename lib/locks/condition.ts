@@ -1,9 +1,10 @@
 import { checkFunction, checkWait } from '../core/check.js';
 import { now } from '../core/clock.js';
-import { IllegalStateError } from '../core/errors.js';
+import { IllegalStateError, TimeoutError } from '../core/errors.js';
 import type { Gate } from '../core/gate.js';
 import type { Hold } from '../core/hold.js';
 import type { Guard, WaitOptions } from '../core/types.js';
+import { waitTimeout } from '../core/waiter.js';
 import { ConditionQueue } from './condition-queue.js';
 
 /** @internal What a condition needs of its lock. */
@@ -62,11 +63,15 @@ export class Condition {
   ): Promise<void> {
     checkFunction('predicate', predicate);
     this.#checkedHold(guard, options);
-    let timeout = options?.timeout ?? Infinity;
+    const { signal, timeout = Infinity } = options ?? {};
     const deadline = now() + timeout;
     // A plain `false` is not awaited, so that no signal fits between the test and the wait.
-    for (let answer; !((answer = predicate()) && (await answer)); timeout = Math.ceil(deadline - now())) {
-      await this.wait(guard, { signal: options?.signal, timeout });
+    for (let answer; !((answer = predicate()) && (await answer));) {
+      await this.wait(guard, { signal, timeout: Math.ceil(deadline - now()) }).catch((error: unknown) => {
+        // The last wait's own error would name only the time that was left.
+        const late = error instanceof TimeoutError && error !== signal?.reason;
+        throw late ? waitTimeout(this.#waiters.identity, timeout) : error;
+      });
     }
   }
 

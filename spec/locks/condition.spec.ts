@@ -1,6 +1,13 @@
 import { afterEach, beforeEach, describe, expect, jest, test } from '@jest/globals';
 import fc from 'fast-check';
-import { type Guard, type LockOptions, Mutex, ReentrantLock, type WaitOptions } from '../../lib/index.js';
+import {
+  type Guard,
+  type LockOptions,
+  Mutex,
+  ReentrantLock,
+  TimeoutError,
+  type WaitOptions,
+} from '../../lib/index.js';
 import { deferred, flush, listenerCount, track } from '../support/async.js';
 import { described, failureOf, outcomeOf, thrownBy, valueOf } from '../support/outcome.js';
 
@@ -183,7 +190,7 @@ describe.each([
     await jest.advanceTimersByTimeAsync(39);
     expect(waiting.state).toBe('pending');
     await jest.advanceTimersByTimeAsync(1);
-    expect(waiting.error.name).toBe('TimeoutError');
+    expect(described(waiting.error)).toBe(`TimeoutError: Timed out after 100 ms waiting for ${label}`);
   });
 
   test('waitFor obeys its signal, and refuses what is no predicate', async () => {
@@ -194,8 +201,18 @@ describe.each([
     expect(await failureOf(lock.withLock((guard) => condition.waitFor(guard, true as any)))).toBe(
       'TypeError: predicate must be a function, got true',
     );
-    controller.abort('why');
-    expect((await outcomeOf(waiting)).error).toBe('why');
+    const reason = new TimeoutError('of the caller');
+    controller.abort(reason);
+    expect((await outcomeOf(waiting)).error).toBe(reason);
+  });
+
+  test('waitFor passes on the error of its predicate, and of a guard released meanwhile', async () => {
+    const { lock, condition } = setUp();
+    const failing = lock.withLock((guard) => condition.waitFor(guard, () => Promise.reject(new Error('no'))));
+    expect(await failureOf(failing)).toBe('Error: no');
+    const abandoned = lock.withLock((guard) => [condition.waitFor(guard, () => false), guard.release()][0]);
+    expect(await failureOf(abandoned)).toMatch(/^IllegalStateError: The guard was released/);
+    expect([lock.isLocked, condition.queueLength]).toEqual([false, 0]);
   });
 
   test('signals that race aborts and timeouts wake exactly whom a list says', async () => {
