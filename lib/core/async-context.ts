@@ -1,12 +1,11 @@
 // On Node 20 a live AsyncLocalStorage slows every promise in the process, so none exists until a
 // feature that needs one is used.
 import type { AsyncLocalStorage } from 'node:async_hooks';
+import { hostProcess } from './host.js';
 
 /** A new AsyncLocalStorage, or undefined in a runtime that has none. */
 export function createAsyncStorage<T>(): AsyncLocalStorage<T> | undefined {
-  const hooks = (globalThis.process as Partial<NodeJS.Process> | undefined)?.getBuiltinModule?.(
-    'node:async_hooks',
-  );
+  const hooks = hostProcess()?.getBuiltinModule?.('node:async_hooks');
   return hooks && new hooks.AsyncLocalStorage<T>();
 }
 

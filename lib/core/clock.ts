@@ -1,7 +1,7 @@
 // `performance` and the timer functions are looked up at each use, so that fake timers control them.
 
 /** Past this, `setTimeout` warns and fires at once. */
-const LONGEST_TIMER = 2 ** 31 - 1;
+export const LONGEST_TIMER = 2 ** 31 - 1;
 
 let lastReading = 0;
 let correction = 0;

@@ -15,7 +15,7 @@ export interface Claimant<P> extends Waiter<P> {
 }
 
 /** Where the runtime has no `Symbol.dispose`, compilers that lower `using` look for this one. */
-const dispose: typeof Symbol.dispose = Symbol.dispose ?? Symbol.for('Symbol.dispose');
+export const dispose: typeof Symbol.dispose = Symbol.dispose ?? Symbol.for('Symbol.dispose');
 
 /* eslint-disable @typescript-eslint/no-empty-object-type, @typescript-eslint/no-unsafe-declaration-merging --
    A derived constructor costs a fifth of an uncontended lock. So Hold takes Waiter's methods through its

@@ -4,11 +4,15 @@ import type { Identity } from './identity.js';
 /** A wait queue, as diagnostics sees it. */
 export interface TracedQueue {
   readonly identity: Identity;
+  /** True while its waiters may get in with no release by a holder in this process: then none is deadlocked. */
+  readonly mayOpenOtherwise?: boolean;
 }
 
 export interface Tracer {
   /** `waiter` joined `queue`. */
   parked(waiter: object, queue: TracedQueue): void;
+  /** The wait of `waiter` is about to fail. */
+  failing(waiter: object): void;
   /** `waiter` left `queue`, for any reason. */
   left(waiter: object, queue: TracedQueue): void;
   /** `hold` now holds `gate`, which it asked for through `waiter`: most often the hold itself. */

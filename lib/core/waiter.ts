@@ -3,6 +3,7 @@ import { Alarm, now } from './clock.js';
 import { TimeoutError } from './errors.js';
 import type { Identity } from './identity.js';
 import type { Linked } from './list.js';
+import { tracer } from './trace.js';
 import type { WaitOptions } from './types.js';
 
 /** What a waiter needs of the queue that it is in. */
@@ -77,6 +78,7 @@ export class Waiter<P = unknown> implements Linked<Waiter>, AbortSubscriber {
    * is the place to undo what the wait had set up. It grants nothing: `reconsiderDisturbed` must follow.
    */
   fail(error: unknown): void {
+    tracer?.failing(this);
     this.leave();
     this.disarm();
     if (this.watch?.reject) this.watch.reject(error);

@@ -1,1 +1,4 @@
-export {};
+export type { AcquireEvent, ReleaseEvent } from './channels.js';
+export { enableDiagnostics, formatSnapshot, snapshot, toMermaid } from './enable.js';
+export type { Diagnostics, DiagnosticsOptions } from './enable.js';
+export type { CallSnapshot, PrimitiveSnapshot } from './snapshot.js';
