@@ -1,0 +1,286 @@
+// One call, from its request to its release.
+//
+// The server counts a lease from when a script runs, and this side from when the command was sent, less
+// a margin. So a holder always gives up before the server lets another in, however late a reply is.
+import { Alarm, now } from '../core/clock.js';
+import { type ClosedError, TimeoutError } from '../core/errors.js';
+import type { Identity } from '../core/identity.js';
+import { JointWait, Seat } from '../core/joint-wait.js';
+import { tracer } from '../core/trace.js';
+import type { WaitOptions } from '../core/types.js';
+import { waitTimeout } from '../core/waiter.js';
+import type { Backend } from './backend.js';
+import type { Departures } from './departures.js';
+import { backendError, LeaseLostError, noAnswer } from './errors.js';
+import type { Heartbeat, Renewable } from './heartbeat.js';
+import type { Addressee } from './inbox.js';
+import { type Terms, ticketName } from './layout.js';
+import { type Keeper, Lease } from './lease.js';
+import type { Line } from './line.js';
+import { JOIN } from './scripts.js';
+
+/** The part of a lease that a holder relies on. The rest is for late timers and clocks that drift. */
+const TRUSTED_SHARE = 0.9;
+/** How often a line asks while there is no subscription to wake it. */
+const DEAF_POLL_MS = 100;
+/** How long "now or never" waits for the server's answer. */
+const ANSWER_WITHIN_MS = 1000;
+
+/** What the claims of one primitive share. */
+export interface ClaimHost {
+  readonly identity: Identity;
+  readonly backend: Backend;
+  readonly terms: Terms;
+  readonly lease: number;
+  readonly heartbeat: Heartbeat<Claim>;
+  readonly departures: Departures;
+  queueLength: number;
+  /** `claim` neither waits nor holds any more. */
+  forget(claim: Claim): void;
+}
+
+/** What a claim does when it is not free: wait in line, reject, or resolve with nothing. */
+export type Patience = 'wait' | 'now' | 'try';
+
+export class Claim extends JointWait<undefined> implements Addressee, Renewable, Keeper {
+  readonly keys: string[];
+  state: 'waiting' | 'holding' | 'over' = 'waiting';
+  ticket = '';
+  /** Whether the server is known to have the ticket. Until then there is nothing to renew. */
+  joined = false;
+  departure: Promise<void> | undefined = undefined;
+  private readonly guard = new Lease(this);
+  /** When the last command that the server answered with a new lease was sent. */
+  private leasedAt = 0;
+  private silentBeats = 0;
+  private lastFailure: unknown = undefined;
+  private blocked = false;
+  private checkOnceJoined = false;
+  private alarm: Alarm | undefined = undefined;
+
+  constructor(
+    private readonly host: ClaimHost,
+    readonly lines: readonly Line[],
+    private readonly weight: number,
+    readonly patience: Patience,
+  ) {
+    super(undefined);
+    this.keys = lines.map((line) => line.key);
+  }
+
+  /** `options` passed `checkWait`. */
+  start<R>(options: WaitOptions | undefined): Promise<R> {
+    this.guard.follow(options?.signal);
+    if (this.patience === 'wait') this.host.queueLength++;
+    const lines = this.patience === 'wait' ? this.lines : [];
+    const places = lines.map((line) => [line, new Seat(this, this)] as const);
+    const promise = this.park<R>(this.host.identity, places, options);
+    if (this.state !== 'waiting') return promise;
+    if (this.patience === 'now') {
+      this.alarm = new Alarm(() => this.giveUp(ANSWER_WITHIN_MS)).set(now() + ANSWER_WITHIN_MS);
+    }
+    this.join();
+    this.host.heartbeat.add(this);
+    return promise;
+  }
+
+  admitted(fence: number): void {
+    // The message speaks for one line, so a claim on several has to ask about the others.
+    if (this.keys.length === 1 && this.isFresh(this.leasedAt)) this.enter(fence);
+    else this.check();
+  }
+
+  check(): void {
+    if (this.joined) this.host.heartbeat.renewSoon(this);
+    else this.checkOnceJoined = true;
+  }
+
+  /** Silence is counted in beats, not time, so that a stall of this process is not blamed on the server. */
+  beat(): void {
+    const { heartbeat, lease } = this.host;
+    if (this.state === 'holding') this.checkExpiry();
+    else if (this.silentBeats++ * heartbeat.period >= lease) this.giveUp(lease);
+  }
+
+  renewed(sentAt: number, state: number, untilExpiry: number): void {
+    if (this.state === 'holding') {
+      // An answer that comes after the lease ran out must not bring it back.
+      this.checkExpiry();
+      if (state > 0) this.heard(sentAt);
+      else this.lose('Redis no longer has it');
+    } else if (this.state === 'waiting') {
+      if (state < 0) return this.rejoin();
+      if (!this.isFresh(sentAt)) return this.check();
+      this.heard(sentAt);
+      if (state > 0) this.enter(state);
+    }
+    this.schedulePoll(state > 0 && !this.host.backend.inbox.isListening ? 0 : untilExpiry);
+  }
+
+  renewalFailed(error: unknown): void {
+    this.lastFailure = error;
+    if (this.state === 'waiting' && this.host.backend.driver.hasEnded()) this.unreachable(error);
+  }
+
+  checkExpiry(): void {
+    if (this.state !== 'holding') return;
+    const { lease, heartbeat } = this.host;
+    const expiry = this.leasedAt + lease * TRUSTED_SHARE;
+    const left = expiry - now();
+    if (left <= 0) this.lose('it was not renewed in time', this.lastFailure);
+    // Until it is this close, the next beat is soon enough to look again.
+    else if (left < 2 * heartbeat.period) (this.alarm ??= new Alarm(() => this.checkExpiry())).set(expiry);
+  }
+
+  /** A holder keeps its ticket until it releases or the lease ends, since its work may still be running. */
+  close(error: ClosedError): void {
+    if (this.state === 'waiting') this.abort(error);
+    else this.lose('it was closed', error);
+  }
+
+  private release(): void {
+    for (const line of this.lines) tracer?.released(this.guard, line);
+    this.end();
+    this.departure = this.depart().then((wasGone) => {
+      if (wasGone) this.guard.lose(this.lostError('Redis no longer had it'));
+    });
+  }
+
+  /** A timeout means "busy", which is not known to be so while the connection is down. */
+  override abort(error: unknown): void {
+    const { backend, identity } = this.host;
+    const isOwnTimeout = error instanceof TimeoutError && !this.watch?.signal?.aborted;
+    const isDown = isOwnTimeout && this.patience === 'wait' && !backend.driver.isReady();
+    super.abort(isDown ? backendError(identity.label, error, 'the client is not connected') : error);
+  }
+
+  override fail(error: unknown): void {
+    if (this.state !== 'waiting') return;
+    super.fail(error);
+    this.end();
+    if (this.ticket) void this.depart();
+  }
+
+  private join(): void {
+    const { backend, terms, lease } = this.host;
+    const { inbox } = backend;
+    const ticket = (this.ticket = ticketName(inbox.id, inbox.nextSerial(), this.weight, terms));
+    inbox.addressees.set(ticket, this);
+    this.joined = false;
+    this.leasedAt = now();
+    backend.run(JOIN, this.keys, [ticket, String(lease), this.patience === 'wait' ? '1' : '0']).then(
+      (reply) => this.answered(Number(reply)),
+      (error) => this.state === 'waiting' && this.unreachable(error),
+    );
+  }
+
+  private answered(reply: number): void {
+    // A request that had to be sent again may have arrived after its own withdrawal.
+    if (this.state === 'over') return void this.depart();
+    if (this.state === 'holding') return;
+    this.joined = true;
+    if (reply <= 0 && this.patience !== 'wait') return this.refuse();
+    // So late an answer may be to a second copy, after the first had held and expired under this name.
+    if (!this.isFresh(this.leasedAt)) return this.rejoin();
+    this.heard(this.leasedAt);
+    if (reply > 0) return this.enter(reply);
+    if (!this.blocked) {
+      const overload = this.lines.find((line) => line.overload())?.overload();
+      if (overload) return this.abort(overload);
+      this.setBlocked(true);
+    }
+    if (this.checkOnceJoined) this.check();
+    this.schedulePoll(-reply);
+  }
+
+  /** The place in line has lapsed, or the server lost it. Nothing was held, so it just queues again. */
+  private rejoin(): void {
+    this.host.backend.inbox.addressees.delete(this.ticket);
+    void this.depart();
+    this.join();
+  }
+
+  private refuse(): void {
+    this.end();
+    if (this.patience === 'try') this.grant(undefined);
+    else super.fail(waitTimeout(this.host.identity, 0));
+  }
+
+  private enter(fence: number): void {
+    const { guard } = this;
+    this.stopWaiting();
+    this.state = 'holding';
+    this.joined = true;
+    guard.fence = fence;
+    guard.owner = { release: () => this.release() };
+    this.lines.forEach((line, index) => tracer?.held(guard, line, this.seats[index] ?? guard));
+    this.grant(guard);
+    this.checkExpiry();
+  }
+
+  private schedulePoll(untilExpiry: number): void {
+    if (!this.lines.some((line) => line.blocked > 0)) return;
+    const { backend, terms, heartbeat } = this.host;
+    backend.inbox.open();
+    // A rate's grant that is spent after this answer expires sooner than it said, but not within `linger`.
+    let delay = Math.min(untilExpiry, terms.linger || Infinity);
+    if (!backend.inbox.isListening) delay = Math.min(delay, DEAF_POLL_MS);
+    if (delay < heartbeat.period) for (const line of this.lines) line.pollBy(now() + delay);
+  }
+
+  /** Whether enough is left of a lease that was asked for at `sentAt` to start work under it. */
+  private isFresh(sentAt: number): boolean {
+    return now() - sentAt < this.host.lease / 2;
+  }
+
+  private heard(sentAt: number): void {
+    this.leasedAt = Math.max(this.leasedAt, sentAt);
+    this.silentBeats = 0;
+    this.lastFailure = undefined;
+  }
+
+  private giveUp(ms: number): void {
+    this.unreachable(this.lastFailure ?? noAnswer(ms));
+  }
+
+  private unreachable(cause: unknown): void {
+    this.abort(backendError(this.host.identity.label, cause));
+  }
+
+  private lose(why: string, cause?: unknown): void {
+    if (this.state !== 'holding') return;
+    this.end();
+    this.guard.lose(this.lostError(why, cause));
+  }
+
+  private lostError(why: string, cause?: unknown): LeaseLostError {
+    const message = `Lost the lease on ${this.host.identity.label}: ${why}`;
+    return new LeaseLostError(message, cause === undefined ? undefined : { cause });
+  }
+
+  private depart(): Promise<boolean> {
+    const isSpent = this.host.terms.linger > 0 && this.guard.fence > 0;
+    return this.host.departures.send(this.keys, this.ticket, isSpent);
+  }
+
+  private setBlocked(blocked: boolean): void {
+    if (blocked !== this.blocked) for (const line of this.lines) line.blocked += blocked ? 1 : -1;
+    this.blocked = blocked;
+  }
+
+  private stopWaiting(): void {
+    if (this.state === 'waiting' && this.patience === 'wait') this.host.queueLength--;
+    this.host.backend.inbox.addressees.delete(this.ticket);
+    this.setBlocked(false);
+    this.alarm?.clear();
+    this.alarm = undefined;
+  }
+
+  private end(): void {
+    if (this.state === 'over') return;
+    this.stopWaiting();
+    this.state = 'over';
+    this.host.heartbeat.delete(this);
+    this.host.forget(this);
+  }
+}

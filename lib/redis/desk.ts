@@ -1,0 +1,152 @@
+import { badArgument, checkInteger, checkWait } from '../core/check.js';
+import { Alarm, now } from '../core/clock.js';
+import { ClosedError } from '../core/errors.js';
+import { identifyLock, type Identity } from '../core/identity.js';
+import { checkSection } from '../core/section.js';
+import type { HoldOptions, WaitOptions, WeightOptions } from '../core/types.js';
+import { waitCancelled } from '../core/wait-queue.js';
+import { reconsiderDisturbed } from '../core/waiter.js';
+import { weightOf } from '../core/weight.js';
+import { type Backend, backendOf } from './backend.js';
+import { Claim, type ClaimHost, type Patience } from './claim.js';
+import { Departures } from './departures.js';
+import { backendError, noAnswer } from './errors.js';
+import { Heartbeat } from './heartbeat.js';
+import type { Terms } from './layout.js';
+import { type Lease, runLeased } from './lease.js';
+import { Line } from './line.js';
+import type { RedisClient, RedisGuard, RedisOptions } from './types.js';
+
+const DEFAULT_LEASE_MS = 10_000;
+const SHORTEST_LEASE_MS = 100;
+/** Ten years. The scripts count in microseconds, which must stay exact. */
+const LONGEST_DURATION_MS = 3650 * 86_400_000;
+
+/** `ms` has passed `checkNumber`. Redis takes whole milliseconds, and longer is the safe side. */
+export function checkDuration(name: string, ms: number): number {
+  if (ms <= LONGEST_DURATION_MS) return Math.ceil(ms);
+  throw badArgument(name, `at most ${LONGEST_DURATION_MS}`, ms, RangeError);
+}
+
+/** As `identifyLock`, where the `name` option defaults to the name on Redis. */
+export function identifyNamed(kind: string, name: string, options: RedisOptions | undefined): Identity {
+  const identity = identifyLock(kind, options);
+  return identity.name === undefined ? identifyLock(kind, { ...options, name }) : identity;
+}
+
+/** The Redis keys and the weight of one call. */
+export type Request = readonly [keys: readonly string[], weight: number];
+
+/**
+ * What the three Redis classes are made of: it takes their calls, and keeps those that wait or hold.
+ * A request comes as a function, so that a bad argument rejects like any other failure.
+ */
+export class Desk implements ClaimHost {
+  readonly backend: Backend;
+  readonly lease: number;
+  readonly heartbeat: Heartbeat<Claim>;
+  readonly departures: Departures;
+  queueLength = 0;
+  private readonly lines = new Map<string, Line>();
+  private isClosed = false;
+
+  constructor(
+    client: RedisClient,
+    readonly identity: Identity,
+    readonly terms: Terms,
+    { lease = DEFAULT_LEASE_MS }: RedisOptions = {},
+  ) {
+    this.backend = backendOf(client);
+    this.lease = checkDuration('lease', checkInteger('lease', lease, SHORTEST_LEASE_MS));
+    this.heartbeat = new Heartbeat(this.backend, this.lease);
+    this.departures = new Departures(this.backend, this.lease);
+  }
+
+  /** The request for the `weight` of `options` on one key. */
+  weighed(key: string, options: WeightOptions | undefined): Request {
+    const weight = weightOf(options);
+    const { limit } = this.terms;
+    // It could never be served, and would hold up every process behind it.
+    if (weight > limit) throw badArgument('weight', `at most ${limit}`, weight, RangeError);
+    return [[key], weight];
+  }
+
+  acquire(request: () => Request, options: WaitOptions | undefined): Promise<Lease> {
+    const isNowOrNever = typeof options?.timeout === 'number' && options.timeout <= 0;
+    return this.claim(request, isNowOrNever ? 'now' : 'wait', options);
+  }
+
+  tryAcquire(request: () => Request): Promise<Lease | undefined> {
+    return this.claim(request, 'try', undefined);
+  }
+
+  run<T>(
+    request: () => Request,
+    fn: (guard: RedisGuard) => T | PromiseLike<T>,
+    options: HoldOptions | undefined,
+  ): Promise<T> {
+    try {
+      checkSection(fn, options);
+    } catch (error) {
+      return Promise.reject(error);
+    }
+    return runLeased(this.acquire(request, options), fn, this.identity, options?.holdTimeout);
+  }
+
+  /** Runs a script that belongs to no claim. */
+  command(script: string, keys: string[], args: string[]): Promise<unknown> {
+    return new Promise((resolve, reject) => {
+      if (this.isClosed) throw this.closedError();
+      const fail = (cause: unknown): void => reject(backendError(this.identity.label, cause));
+      const alarm = new Alarm(() => fail(noAnswer(this.lease))).set(now() + this.lease);
+      this.backend
+        .run(script, keys, args)
+        .finally(() => alarm.clear())
+        .then(resolve, fail);
+    });
+  }
+
+  cancelWaiters(reason: unknown = waitCancelled(this.identity)): void {
+    // From the back, so that Redis admits none of them because the one ahead went.
+    for (const claim of [...this.heartbeat.members].reverse())
+      if (claim.patience === 'wait') claim.fail(reason);
+    reconsiderDisturbed();
+  }
+
+  close(): Promise<void> {
+    if (!this.isClosed) {
+      this.isClosed = true;
+      const error = this.closedError();
+      for (const claim of [...this.heartbeat.members].reverse()) claim.close(error);
+      this.backend.inbox.closeIfIdle();
+    }
+    return this.departures.close();
+  }
+
+  forget(claim: Claim): void {
+    for (const line of claim.lines) if (--line.users === 0) this.lines.delete(line.key);
+  }
+
+  private claim<R>(request: () => Request, patience: Patience, options: WaitOptions | undefined): Promise<R> {
+    try {
+      const [keys, weight] = request();
+      checkWait(options);
+      if (this.isClosed) throw this.closedError();
+      const lines = keys.map((key) => this.use(key));
+      return new Claim(this, lines, weight, patience).start(options);
+    } catch (error) {
+      return Promise.reject(error);
+    }
+  }
+
+  private use(key: string): Line {
+    let line = this.lines.get(key);
+    if (!line) this.lines.set(key, (line = new Line(this.identity, key, this.terms.limit)));
+    line.users++;
+    return line;
+  }
+
+  private closedError(): ClosedError {
+    return new ClosedError(`${this.identity.label} is closed`);
+  }
+}

@@ -1,0 +1,37 @@
+// What differs between client packages. Neither is imported: each is recognized by its shape.
+
+export type ScriptCommand = 'eval' | 'evalsha';
+
+export interface Listener {
+  subscribed(): void;
+  message(text: string): void;
+  /** The connection failed or was cut. It does not come back, and this may be called more than once. */
+  dropped(): void;
+}
+
+export interface Driver {
+  /** Whether the client is connected, as far as it knows. */
+  isReady(): boolean;
+  /** Whether the client has been closed, or has given up reconnecting. */
+  hasEnded(): boolean;
+  /** A value that changes whenever the client may have sent a command a second time. */
+  resendMark(): unknown;
+  send(command: ScriptCommand, script: string, keys: string[], args: string[]): Promise<unknown>;
+  /** Subscribes on a connection of its own, which ends with the user's client. Returns how to close it. */
+  subscribe(channel: string, listener: Listener): () => void;
+}
+
+export interface Emitter {
+  on(event: string, listener: (...args: string[]) => void): unknown;
+  off(event: string, listener: () => void): unknown;
+}
+
+/** A cluster passes each message to all its nodes, so any will do, and the next try may find a better one. */
+export function anyOf<T>(nodes: readonly T[]): T {
+  if (nodes.length === 0) throw new Error('The cluster has no known node');
+  return nodes[Math.floor(Math.random() * nodes.length)]!;
+}
+
+export function hasMethods(value: unknown, ...names: string[]): boolean {
+  return names.every((name) => typeof (value as Record<string, unknown> | undefined)?.[name] === 'function');
+}

@@ -1,0 +1,111 @@
+import { badArgument } from '../core/check.js';
+import { identifyLock } from '../core/identity.js';
+import { textKey } from '../core/text-key.js';
+import type { HoldOptions, WaitOptions } from '../core/types.js';
+import { Desk, type Request } from './desk.js';
+import { lockKeys } from './layout.js';
+import type { RedisClient, RedisGuard, RedisOptions } from './types.js';
+
+/**
+ * A `KeyedMutex` that holds across processes. Waiters are served in the order in which they reached Redis.
+ * Keys are strings of at most 1,024 characters, or finite numbers, and compare as strings.
+ *
+ * A hold is a lease that renews itself. It can be lost, so pass `guard.signal` to the work and
+ * `guard.fence` to the storage. Take several keys together, never one inside another.
+ *
+ * @example
+ * const accounts = new RedisKeyedMutex(client, { prefix: 'bank' });
+ * await accounts.withLocks([from, to], ({ fence }) => transfer(from, to, amount, fence));
+ */
+export class RedisKeyedMutex {
+  readonly #desk: Desk;
+  readonly #redisKey: (key: string) => string;
+
+  constructor(client: RedisClient, options?: RedisOptions) {
+    const identity = identifyLock('RedisKeyedMutex', options);
+    this.#redisKey = lockKeys(options?.prefix);
+    this.#desk = new Desk(client, identity, { limit: 1, linger: 0 }, options);
+  }
+
+  /** How many calls on this object wait, over all keys. Those of other processes are not counted. */
+  get queueLength(): number {
+    return this.#desk.queueLength;
+  }
+
+  /**
+   * Waits for the lock on `key`. Release the guard in a `finally`, or declare it with `await using`.
+   *
+   * Cancellation: an abort or timeout gives up the place in line. After the grant it releases nothing.
+   */
+  lock(key: string | number, options?: WaitOptions): Promise<RedisGuard> {
+    return this.#desk.acquire(() => this.#one(key), options);
+  }
+
+  /** Takes the lock on `key` if it is neither held nor reserved. It waits only for Redis to answer. */
+  tryLock(key: string | number): Promise<RedisGuard | undefined> {
+    return this.#desk.tryAcquire(() => this.#one(key));
+  }
+
+  /**
+   * Runs `fn` under the lock on `key`, and releases when it has settled. If the lease is lost, this
+   * rejects with `LeaseLostError` at once.
+   *
+   * Cancellation: while waiting, as `lock`, and `fn` never runs. Afterwards only `guard.signal` aborts.
+   */
+  withLock<T>(
+    key: string | number,
+    fn: (guard: RedisGuard) => T | PromiseLike<T>,
+    options?: HoldOptions,
+  ): Promise<T> {
+    return this.#desk.run(() => this.#one(key), fn, options);
+  }
+
+  /**
+   * Waits for all of `keys`, and holds them under one guard. Such calls cannot deadlock with each other,
+   * whatever the order of their keys. Duplicates count once.
+   *
+   * Cancellation: an abort or timeout takes no key, and frees those that the call had reserved.
+   */
+  lockAll(keys: Iterable<string | number>, options?: WaitOptions): Promise<RedisGuard> {
+    return this.#desk.acquire(() => this.#all(keys), options);
+  }
+
+  /**
+   * Runs `fn` under the locks on all of `keys`, as `withLock` does under one.
+   *
+   * Cancellation: while waiting, as `lockAll`, and `fn` never runs. Afterwards only `guard.signal` aborts.
+   */
+  withLocks<T>(
+    keys: Iterable<string | number>,
+    fn: (guard: RedisGuard) => T | PromiseLike<T>,
+    options?: HoldOptions,
+  ): Promise<T> {
+    return this.#desk.run(() => this.#all(keys), fn, options);
+  }
+
+  /** Rejects this object's waiting calls with `reason`, by default a `CancellationError`. Holders keep their keys. */
+  cancelWaiters(reason?: unknown): void {
+    this.#desk.cancelWaiters(reason);
+  }
+
+  /**
+   * Rejects waiting and later calls with `ClosedError`, and leaves the client open. A guard that is still
+   * held aborts its signal and stops renewing; its keys are free once it is released or its lease ends.
+   */
+  close(): Promise<void> {
+    return this.#desk.close();
+  }
+
+  #one(key: unknown): Request {
+    return [[this.#redisKey(textKey(key))], 1];
+  }
+
+  #all(keys: Iterable<unknown>): Request {
+    // A string is iterable too, but nobody means to lock its letters.
+    const isIterable = typeof keys === 'object' && typeof keys?.[Symbol.iterator] === 'function';
+    const distinct = new Set(isIterable ? Array.from(keys, textKey) : []);
+    if (distinct.size === 0) throw badArgument('keys', 'an array or other iterable of one key or more', keys);
+    // Sorted, so that calls for the same keys are renewed in one batch.
+    return [[...distinct].sort().map(this.#redisKey), 1];
+  }
+}

@@ -1,0 +1,49 @@
+// The names of what is stored. Processes on different releases share them, so a change here or in
+// scripts.ts that an older release could misread breaks exclusion. docs/redis.md has the whole format.
+import { badArgument } from '../core/check.js';
+
+const VERSION = 'v1';
+const LONGEST_TEXT = 1024;
+
+export const CHANNEL_PREFIX = `unpark:${VERSION}:wake:`;
+
+/** Braces would move the hash tag, and every lone surrogate would be sent as the same U+FFFD. */
+const RESERVED = /[%{}\p{Surrogate}]/gu;
+
+function encode(what: string, text: unknown): string {
+  if (typeof text !== 'string') throw badArgument(what, 'a string', text);
+  if (text.length > LONGEST_TEXT) {
+    throw badArgument(`the length of ${what}`, `at most ${LONGEST_TEXT}`, text.length, RangeError);
+  }
+  return text.replace(RESERVED, (char) => `%${char.charCodeAt(0).toString(16).padStart(4, '0')}`);
+}
+
+function encodePrefix(prefix: unknown = 'unpark'): string {
+  // Redis Cluster ignores an empty hash tag.
+  if (prefix === '') throw badArgument('prefix', 'a string that is not empty', prefix, RangeError);
+  return encode('prefix', prefix);
+}
+
+/** Maps a lock's key to its Redis key. All of one prefix share a hash slot, so one script can take several. */
+export function lockKeys(prefix: string | undefined): (key: string) => string {
+  const tag = encodePrefix(prefix);
+  const start = `${tag}:${VERSION}:lock:{${tag}}:`;
+  return (key) => start + encode('key', key);
+}
+
+export function namedKey(prefix: string | undefined, kind: 'semaphore' | 'rate', name: string): string {
+  return `${encodePrefix(prefix)}:${VERSION}:${kind}:{${encode('name', name)}}`;
+}
+
+/** The rule by which a line admits one request. */
+export interface Terms {
+  /** The request goes when the weight in use, with its own, is at most this. */
+  readonly limit: number;
+  /** Milliseconds for which a used grant goes on counting: a rate's interval, and otherwise 0. */
+  readonly linger: number;
+}
+
+/** A request's name. It carries its own terms, so that whichever process runs a script decides alike. */
+export function ticketName(inbox: string, serial: number, weight: number, { limit, linger }: Terms): string {
+  return `${inbox}:${serial}:${weight}:${limit}:${linger}`;
+}

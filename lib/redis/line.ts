@@ -1,0 +1,56 @@
+import { Alarm } from '../core/clock.js';
+import type { Identity } from '../core/identity.js';
+import type { Seat } from '../core/joint-wait.js';
+import { WaitQueue } from '../core/wait-queue.js';
+
+/** Somebody who can ask Redis how its wait stands. */
+export interface Checker {
+  check(): void;
+}
+
+/** The local waiters for one Redis key. It has no grant rule, because the server decides who goes. */
+export class Line extends WaitQueue<Seat<Checker>> {
+  /** The calls that wait for this key or hold it. */
+  users = 0;
+  /** The waiters that Redis has told to wait. The others have had no answer yet, and may go straight in. */
+  blocked = 0;
+  private pollAt = Infinity;
+  private alarm: Alarm | undefined = undefined;
+
+  constructor(
+    identity: Identity,
+    readonly key: string,
+    private readonly limit: number,
+  ) {
+    super(identity);
+  }
+
+  /** Refuses only a call that is sure to be one too many, and leaves the rest to `overload`. */
+  override refusal(): Error | undefined {
+    if (this.size >= this.identity.maxWaiters + this.limit) return super.refusal(undefined);
+    return this.blocked > 0 ? this.overload() : undefined;
+  }
+
+  /** The error for one more blocked waiter, if there is no room for it. */
+  overload(): Error | undefined {
+    return this.blocked >= this.identity.maxWaiters ? super.refusal(undefined) : undefined;
+  }
+
+  /** Has the first waiter ask Redis by `time`. It asks for all, so polling does not grow with the line. */
+  pollBy(time: number): void {
+    if (this.size === 0 || time >= this.pollAt) return;
+    this.pollAt = time;
+    this.alarm ??= new Alarm(() => {
+      this.pollAt = Infinity;
+      this.head?.payload.check();
+    });
+    this.alarm.set(time);
+  }
+
+  override remove(seat: Seat<Checker>): void {
+    super.remove(seat);
+    if (this.size > 0) return;
+    this.alarm?.clear();
+    this.pollAt = Infinity;
+  }
+}

@@ -1,0 +1,96 @@
+// A rate is a semaphore whose permits come back one interval after they were used. A permit is held from
+// before the caller is told until an interval after, so no delay between here and Redis can bunch grants.
+import { badArgument, checkInteger, checkNumber } from '../core/check.js';
+import { Hold } from '../core/hold.js';
+import { checkSection, runSection } from '../core/section.js';
+import type { HoldOptions, WaitOptions, WeightOptions } from '../core/types.js';
+import { checkDuration, Desk, identifyNamed } from './desk.js';
+import { namedKey } from './layout.js';
+import type { Lease } from './lease.js';
+import { PAUSE } from './scripts.js';
+import type { RedisClient, RedisRateLimiterOptions } from './types.js';
+
+function spend(lease: Lease): void {
+  void lease.release();
+}
+
+/**
+ * A `RateLimiter` whose quota is shared by every process that uses the same `name` and `prefix`. No span
+ * of `interval` holds more than `limit`, and waiters are served in the order in which they reached Redis.
+ *
+ * @example
+ * const rate = new RedisRateLimiter(client, 'geocoder', { limit: 50, interval: 1000 });
+ * const politeFetch = throttleFetch({ rate });
+ */
+export class RedisRateLimiter {
+  readonly #desk: Desk;
+  readonly #key: string;
+
+  constructor(client: RedisClient, name: string, options: RedisRateLimiterOptions) {
+    const identity = identifyNamed('RedisRateLimiter', name, options);
+    const limit = checkInteger('limit', options?.limit, 1);
+    const linger = checkDuration('interval', checkNumber('interval', options.interval));
+    if (linger <= 0) throw badArgument('interval', 'above 0', options.interval, RangeError);
+    this.#key = namedKey(options.prefix, 'rate', name);
+    this.#desk = new Desk(client, identity, { limit, linger }, options);
+  }
+
+  /** How many calls on this object wait. Those of other processes are not counted. */
+  get queueLength(): number {
+    return this.#desk.queueLength;
+  }
+
+  /**
+   * Waits until the quota has room for `weight`, and uses it. A weight above `limit` is a `RangeError`.
+   *
+   * Cancellation: an abort or timeout uses none of the quota, and lets those behind it in if they fit.
+   */
+  acquire(options?: WaitOptions & WeightOptions): Promise<void> {
+    return this.#desk.acquire(() => this.#desk.weighed(this.#key, options), options).then(spend);
+  }
+
+  /** Uses `weight` of the quota if there is room and nobody is waiting. It waits only for Redis to answer. */
+  async tryAcquire(options?: WeightOptions): Promise<boolean> {
+    const lease = await this.#desk.tryAcquire(() => this.#desk.weighed(this.#key, options));
+    if (lease) spend(lease);
+    return lease !== undefined;
+  }
+
+  /**
+   * Calls `fn` once `acquire` has succeeded. How long it runs does not matter to the quota.
+   *
+   * Cancellation: while waiting, as `acquire`, and `fn` never runs. Afterwards only its `signal` aborts.
+   */
+  async run<T>(
+    fn: (context: { readonly signal: AbortSignal }) => T | PromiseLike<T>,
+    options?: HoldOptions & WeightOptions,
+  ): Promise<T> {
+    checkSection(fn, options);
+    const acquired = this.acquire(options).then(() => {
+      const hold = new Hold(undefined);
+      hold.follow(options?.signal);
+      hold.owner = { release() {} };
+      return hold;
+    });
+    return runSection(acquired, fn, this.#desk.identity, options?.holdTimeout);
+  }
+
+  /**
+   * Grants nothing to any process for `ms` milliseconds, and resolves when Redis has recorded that. It
+   * never shortens a pause. It rejects with `BackendError` if Redis fails, or is silent for one lease.
+   */
+  async pauseFor(ms: number): Promise<void> {
+    const duration = checkDuration('ms', checkNumber('ms', ms, 0));
+    await this.#desk.command(PAUSE, [this.#key], [String(duration)]);
+  }
+
+  /** Rejects this object's waiting calls with `reason`, by default a `CancellationError`. */
+  cancelWaiters(reason?: unknown): void {
+    this.#desk.cancelWaiters(reason);
+  }
+
+  /** Rejects waiting and later calls with `ClosedError`, and leaves the client open. */
+  close(): Promise<void> {
+    return this.#desk.close();
+  }
+}

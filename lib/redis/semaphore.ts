@@ -1,0 +1,76 @@
+import { checkInteger } from '../core/check.js';
+import type { HoldOptions, WaitOptions, WeightOptions } from '../core/types.js';
+import { Desk, identifyNamed } from './desk.js';
+import { namedKey } from './layout.js';
+import type { RedisClient, RedisGuard, RedisOptions } from './types.js';
+
+/**
+ * A `Semaphore` whose permits are shared by every process that uses the same `name` and `prefix`. Waiters
+ * are served in the order in which they reached Redis. The permits of a process that dies come back
+ * within one lease.
+ *
+ * @example
+ * const reports = new RedisSemaphore(client, 'reports', 4);
+ * await reports.withPermit(({ signal }) => buildReport(signal));
+ */
+export class RedisSemaphore {
+  readonly #desk: Desk;
+  readonly #key: string;
+
+  /** @param permits A whole number, at least 1. A call goes by the number that its own process gave. */
+  constructor(client: RedisClient, name: string, permits: number, options?: RedisOptions) {
+    const identity = identifyNamed('RedisSemaphore', name, options);
+    this.#key = namedKey(options?.prefix, 'semaphore', name);
+    this.#desk = new Desk(
+      client,
+      identity,
+      { limit: checkInteger('permits', permits, 1), linger: 0 },
+      options,
+    );
+  }
+
+  /** How many calls on this object wait. Those of other processes are not counted. */
+  get queueLength(): number {
+    return this.#desk.queueLength;
+  }
+
+  /**
+   * Waits for `weight` permits, and takes them all at once. A weight above `permits` is a `RangeError`.
+   *
+   * Cancellation: an abort or timeout takes no permit, and lets those behind it in if they fit.
+   */
+  acquire(options?: WaitOptions & WeightOptions): Promise<RedisGuard> {
+    return this.#desk.acquire(() => this.#desk.weighed(this.#key, options), options);
+  }
+
+  /** Takes `weight` permits if they are free and nobody is waiting. It waits only for Redis to answer. */
+  tryAcquire(options?: WeightOptions): Promise<RedisGuard | undefined> {
+    return this.#desk.tryAcquire(() => this.#desk.weighed(this.#key, options));
+  }
+
+  /**
+   * Runs `fn` with `weight` permits, and gives them back when it has settled. If the lease is lost, this
+   * rejects with `LeaseLostError` at once.
+   *
+   * Cancellation: while waiting, as `acquire`, and `fn` never runs. Afterwards only `guard.signal` aborts.
+   */
+  withPermit<T>(
+    fn: (guard: RedisGuard) => T | PromiseLike<T>,
+    options?: HoldOptions & WeightOptions,
+  ): Promise<T> {
+    return this.#desk.run(() => this.#desk.weighed(this.#key, options), fn, options);
+  }
+
+  /** Rejects this object's waiting calls with `reason`, by default a `CancellationError`. Holders keep their permits. */
+  cancelWaiters(reason?: unknown): void {
+    this.#desk.cancelWaiters(reason);
+  }
+
+  /**
+   * Rejects waiting and later calls with `ClosedError`, and leaves the client open. A guard that is still
+   * held aborts its signal and stops renewing; its permits are free once it is released or its lease ends.
+   */
+  close(): Promise<void> {
+    return this.#desk.close();
+  }
+}
