@@ -213,7 +213,10 @@ export class Claim extends JointWait<undefined> implements Addressee, Renewable,
     this.joined = true;
     guard.fence = fence;
     guard.owner = { release: () => this.release() };
-    this.lines.forEach((line, index) => tracer?.held(guard, line, this.seats[index] ?? guard));
+    this.lines.forEach((line, index) => {
+      line.held += this.weight;
+      tracer?.held(guard, line, this.seats[index] ?? guard);
+    });
     this.grant(guard);
     this.checkExpiry();
   }
@@ -278,6 +281,7 @@ export class Claim extends JointWait<undefined> implements Addressee, Renewable,
 
   private end(): void {
     if (this.state === 'over') return;
+    if (this.state === 'holding') for (const line of this.lines) line.held -= this.weight;
     this.stopWaiting();
     this.state = 'over';
     this.host.heartbeat.delete(this);

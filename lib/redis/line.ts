@@ -14,6 +14,8 @@ export class Line extends WaitQueue<Seat<Checker>> {
   users = 0;
   /** The waiters that Redis has told to wait. The others have had no answer yet, and may go straight in. */
   blocked = 0;
+  /** The weight that calls on this object hold. */
+  held = 0;
   private pollAt = Infinity;
   private alarm: Alarm | undefined = undefined;
 
@@ -23,6 +25,11 @@ export class Line extends WaitQueue<Seat<Checker>> {
     private readonly limit: number,
   ) {
     super(identity);
+  }
+
+  /** For diagnostics: another process may have the rest of the permits, and give them back. */
+  get mayOpenOtherwise(): boolean {
+    return this.limit > 1 && this.held < this.limit;
   }
 
   /** Refuses only a call that is sure to be one too many, and leaves the rest to `overload`. */

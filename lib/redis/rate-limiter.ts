@@ -31,6 +31,10 @@ export class RedisRateLimiter {
     const limit = checkInteger('limit', options?.limit, 1);
     const linger = checkDuration('interval', checkNumber('interval', options.interval));
     if (linger <= 0) throw badArgument('interval', 'above 0', options.interval, RangeError);
+    // Options written for a local limiter must not lose this in silence, and burst.
+    if ('spread' in options && options.spread) {
+      throw new TypeError('spread is not available on Redis: use a limit of 1 and a shorter interval');
+    }
     this.#key = namedKey(options.prefix, 'rate', name);
     this.#desk = new Desk(client, identity, { limit, linger }, options);
   }

@@ -38,6 +38,10 @@ describeRedis('bad arguments', () => {
       [() => new RedisSemaphore(client, 'x'.repeat(1025), 1), 'the length of name'],
       [() => new RedisRateLimiter(client, 'a', bad(undefined)), 'limit must be a number'],
       [() => new RedisRateLimiter(client, 'a', { limit: 1, interval: Infinity }), 'interval must be at most'],
+      [
+        () => new RedisRateLimiter(client, 'a', bad({ limit: 1, interval: 1, spread: true })),
+        'spread is not',
+      ],
     ];
     for (const cap of [0, -1, NaN]) {
       cases.push(
