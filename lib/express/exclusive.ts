@@ -1,9 +1,10 @@
+import type { IncomingMessage } from 'node:http';
 import { badArgument, checkFunction } from '../core/check.js';
 import { IllegalStateError } from '../core/errors.js';
 import { textKey } from '../core/text-key.js';
 import { KeyedMutex } from '../locks/keyed-mutex.js';
 import { heldAround } from './sections.js';
-import type { Handler, RequestOf, RouteOptions, SectionArguments } from './types.js';
+import type { Handler, InContext, RequestOf, RouteOptions, SectionArguments } from './types.js';
 import { checkRoute, type Entry, wrap } from './wrap.js';
 
 /** What `exclusive` needs of its `locks`. A `KeyedMutex<string>` and a `RedisKeyedMutex` both have it. */
@@ -13,7 +14,7 @@ export interface KeyedLocks {
 }
 
 /** Options of `exclusive`. */
-export interface ExclusiveOptions<Req = RequestOf<Handler>> extends RouteOptions {
+export interface ExclusiveOptions<Req = IncomingMessage> extends RouteOptions {
   /** What to lock for a request. Keys compare as strings. By default every request has the key `''`. */
   key?(this: void, req: Req): string | number | readonly (string | number)[];
   /** Routes that share this exclude each other. By default the route has a `KeyedMutex` of its own. */
@@ -37,7 +38,10 @@ function distinctKeys(key: unknown): string[] {
  * @example
  * app.post('/accounts/:id/pay', exclusive(pay, { key: (req) => req.params.id }));
  */
-export function exclusive<H extends Handler>(handler: H, options?: ExclusiveOptions<RequestOf<H>>): H {
+export function exclusive<H extends Handler>(
+  handler: InContext<H>,
+  options?: ExclusiveOptions<RequestOf<H>>,
+): H {
   const route = checkRoute('exclusive', handler, options);
   const { key = () => '', locks = new KeyedMutex<string>({ name: route.name }) } = options ?? {};
   checkFunction('key', key);

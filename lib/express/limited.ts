@@ -1,6 +1,6 @@
 import { badArgument, checkLimit } from '../core/check.js';
 import { Semaphore } from '../locks/semaphore.js';
-import type { Handler, RouteOptions, SectionArguments } from './types.js';
+import type { Handler, InContext, RouteOptions, SectionArguments } from './types.js';
 import { checkRoute, type Entry, wrap } from './wrap.js';
 
 /** What `limited` needs of its `semaphore`. A `Semaphore` and a `RedisSemaphore` both have it. */
@@ -47,7 +47,7 @@ function semaphoreFor(options: Partial<LimitedOptions> | undefined, name: string
  * @example
  * app.get('/report', limited(buildReport, { concurrency: 4 }));
  */
-export function limited<H extends Handler>(handler: H, options: LimitedOptions): H {
+export function limited<H extends Handler>(handler: InContext<H>, options: LimitedOptions): H {
   const route = checkRoute('limited', handler, options);
   const source = semaphoreFor(options, route.name);
   const entry: Entry = { source, keys: [''], enter: (...section) => source.withPermit(...section) };

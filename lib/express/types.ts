@@ -6,16 +6,37 @@ export type NodeHandler = (req: IncomingMessage, res: ServerResponse, next: Next
 
 /**
  * Any handler. The wrappers return the very type that they are given, which is the one signature through
- * which a route's path still types `req.params`. Away from a route, bare parameters get Node's types.
+ * which a route's path still types `req.params`.
  */
-export type Handler = NodeHandler | CallableFunction;
+export type Handler = CallableFunction;
 
-/** The type of request that a handler declares, or Node's if it declares none. */
-export type RequestOf<H> = H extends (req: infer Req, ...rest: never[]) => unknown
-  ? unknown extends Req
-    ? IncomingMessage
-    : Req
-  : IncomingMessage;
+/**
+ * `H`, as the context for a handler's bare parameters. Older compilers, 5.6 for one, hand over the route's
+ * handler type with its type parameters still open, which makes `req.params` and `res.json` unusable.
+ * Express's default handler type stands in there: it is the call signature of `req.app`.
+ */
+export type InContext<H> =
+  IsOpen<RequestOf<H>> extends false ? H : DefaultHandler<RequestOf<H>> | CallableFunction;
+
+/** A test on an open type would be put off, but inference answers at once, by falling back to its constraint. */
+type IsOpen<Req> = Req extends { query: unknown }
+  ? Req extends { query: infer Query extends object | 'open' } | { query: unknown }
+    ? [Query] extends [object]
+      ? false
+      : true
+    : never
+  : false;
+
+type DefaultHandler<Req> = Req extends { app: (req: infer Q, res: infer S, next: infer N) => unknown }
+  ? (req: Q, res: S, next: N) => unknown
+  : never;
+
+/** The type of request that a handler declares. An untyped handler has an untyped request. */
+export type RequestOf<H> = unknown extends H
+  ? H
+  : H extends (req: infer Req extends object, ...rest: never[]) => unknown
+    ? Req
+    : IncomingMessage;
 
 /** What a handler can rely on in its guard, whether the lock is local or on Redis. */
 export interface RequestGuard {

@@ -7,9 +7,9 @@ import { runScript } from '../support/child.js';
 const routes = readFileSync('spec/express/types/routes.ts', 'utf8');
 
 /** Compiles `source` in a process of its own, where the compiler runs several times as fast as under Jest. */
-async function compile(source: string, expressTypes: string) {
+async function compile(source: string, expressTypes: string, compiler = 'typescript') {
   const { stdout, stderr } = await runScript(`
-    import ts from 'typescript';
+    import ts from ${JSON.stringify(compiler)};
     const file = ${JSON.stringify(resolve('spec/express/types/compiled.ts').replaceAll('\\', '/'))};
     const { options } = ts.convertCompilerOptionsFromJson({
       strict: true, exactOptionalPropertyTypes: true, noUncheckedIndexedAccess: true, module: 'node16',
@@ -32,17 +32,41 @@ async function compile(source: string, expressTypes: string) {
 }
 
 describe('the types of unpark/express', () => {
-  it.each(['express', 'express4'])("keep the handler's types with @types/%s", async (expressTypes) => {
-    const { errors, files } = await compile(`${routes}\nis<string>()(JSON.parse(''));`, expressTypes);
-    // The one error is from the line added above, which shows that the assertions can fail.
-    expect(errors).toEqual([expect.stringContaining(`(${routes.split('\n').length + 1},`)]);
-    expect(files).toContainEqual(expect.stringContaining(`@types/${expressTypes}/index.d.ts`));
-  });
+  it.concurrent.each(['express', 'express4'])(
+    "keep the handler's types with @types/%s",
+    async (expressTypes) => {
+      const { errors, files } = await compile(`${routes}\nis<string>()(JSON.parse(''));`, expressTypes);
+      // The one error is from the line added above, which shows that the assertions can fail.
+      expect(errors).toEqual([expect.stringContaining(`(${routes.split('\n').length + 1},`)]);
+      expect(files).toContainEqual(expect.stringContaining(`@types/${expressTypes}/index.d.ts`));
+    },
+  );
 
-  it("need none of Express's types", async () => {
+  it.concurrent(
+    'fall back to the default request type on TypeScript 5.6, which cannot pass on that of the route',
+    async () => {
+      const { errors } = await compile(
+        `import express, { type Request } from 'express';
+       import { exclusive, limited } from 'unpark/express';
+       express().post('/:id', exclusive(
+         limited((req, res) => res.json([req.params.id, req.body.to, req.query.at]), { concurrency: 1 }),
+         { key: (req) => req.body.to },
+       ));
+       express().get('/:id', exclusive((req: Request<{ id: string }>, res) => res.json(req.params.id.trim())));
+       // @ts-expect-error The request is not untyped.
+       express().get('/', exclusive((req) => req.missing));`,
+        'express',
+        './node_modules/@arethetypeswrong/core/node_modules/typescript/lib/typescript.js',
+      );
+      expect(errors).toEqual([]);
+    },
+  );
+
+  it.concurrent("need none of Express's types", async () => {
     const { errors, files } = await compile(
-      `import { exclusive } from 'unpark/express';
-       exclusive((req, res) => res.end(req.url), { key: (req) => req.url ?? '' });`,
+      `import type { IncomingMessage, ServerResponse } from 'node:http';
+       import { exclusive } from 'unpark/express';
+       exclusive((req: IncomingMessage, res: ServerResponse) => res.end(req.url), { key: (req) => req.url ?? '' });`,
       'express',
     );
     expect(errors).toEqual([]);

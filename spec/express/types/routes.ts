@@ -2,6 +2,7 @@
 import express, { type NextFunction, type Request, type RequestHandler, type Response } from 'express';
 import { KeyedMutex, Semaphore } from 'unpark';
 import { exclusive, guardOf, limited, requestSignal } from 'unpark/express';
+import type { RedisKeyedMutex, RedisSemaphore } from 'unpark/redis';
 
 type Same<A, B> = (<T>() => T extends A ? 1 : 2) extends <T>() => T extends B ? 1 : 2 ? true : false;
 /** `is<T>()(value)` compiles only if the value has exactly that type, which `any` has not. */
@@ -57,6 +58,17 @@ export const declared: RequestHandler<{ id: string }, { ok: boolean }> = exclusi
 declare const plain: RequestHandler;
 exclusive(plain, { key: (req: SignedIn) => req.user.id });
 exclusive(() => {}, { key: (req: Request) => req.path });
+
+declare const loose: (req: { params: { id: string } }, res: unknown) => void;
+exclusive(loose, { key: (req) => is<string>()(req.params.id) });
+app.use('/admin', exclusive(express.Router()));
+
+// The Redis classes fit where the local ones do.
+declare const redis: { locks: RedisKeyedMutex; semaphore: RedisSemaphore };
+exclusive(limited(plain, { semaphore: redis.semaphore }), { locks: redis.locks });
+
+// An application's own generic wrapper.
+export const serial = <H extends RequestHandler>(handler: H): H => exclusive(handler);
 
 // @ts-expect-error A header may be missing.
 exclusive(plain, { key: (req) => req.get('x-account') });
