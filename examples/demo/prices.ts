@@ -1,0 +1,67 @@
+// A client prices a basket, one call for each item, at an API that allows only so many calls a second.
+import express, { type Express } from 'express';
+import { CompletableFuture, throttleFetch } from 'unpark';
+import { withServer } from './server.js';
+
+export const ITEMS = 60;
+export const QUOTA = 25;
+const WINDOW_MS = 1_000;
+
+// Calls can bunch on their way. The server can see in one window those sent during it and those that were
+// in flight when it began, so keeping the sum within the quota is safe however long either side stalls.
+const CONCURRENCY = 5;
+const RATE = { limit: QUOTA - CONCURRENCY, interval: WINDOW_MS };
+
+const catalogue = Array.from({ length: ITEMS }, (_, item) => 199 + 50 * item);
+export const BASKET_CENTS = catalogue.reduce((total, cents) => total + cents);
+
+export interface PricesResult {
+  /** Responses with status 429, as the server counted them. */
+  refused: number;
+  priced: number;
+  totalCents: number;
+  milliseconds: number;
+}
+
+function priceApi(onRefusal: () => void): Express {
+  let served: number[] = [];
+  return express().get('/prices/:item', (req, res) => {
+    const now = performance.now();
+    served = served.filter((time) => now - time < WINDOW_MS);
+    if (served.length >= QUOTA) {
+      onRefusal();
+      return res.set('Retry-After', '1').sendStatus(429);
+    }
+    served.push(now);
+    return res.json({ cents: catalogue[Number(req.params.item)] });
+  });
+}
+
+async function readPrice(response: Response): Promise<number | undefined> {
+  const body = await response.text();
+  return response.ok ? (JSON.parse(body) as { cents: number }).cents : undefined;
+}
+
+export function runPrices({ throttled }: { throttled: boolean }): Promise<PricesResult> {
+  let refused = 0;
+  const api = priceApi(() => refused++);
+  const get = throttled ? throttleFetch({ concurrency: CONCURRENCY, rate: RATE }) : fetch;
+
+  return withServer(api, (origin) => {
+    const start = performance.now();
+    const prices = catalogue.map((_, item) =>
+      CompletableFuture.supplyAsync(({ signal }) => get(`${origin}/prices/${item}`, { signal })).thenCompose(
+        readPrice,
+      ),
+    );
+    return CompletableFuture.allOf(prices)
+      .thenApply((all) => all.filter((cents) => cents !== undefined))
+      .thenApply((known) => ({
+        refused,
+        priced: known.length,
+        totalCents: known.reduce((total, cents) => total + cents, 0),
+        milliseconds: performance.now() - start,
+      }))
+      .orTimeout(60_000, { upstream: true });
+  });
+}

@@ -1,0 +1,50 @@
+import { describe, expect, it } from '@jest/globals';
+import { runExample, runScript } from './support/child.js';
+
+/** The two cells of a row of the demo's tables, as numbers. */
+function row(output: string, label: string) {
+  const line = output.split('\n').find((each) => each.trimStart().startsWith(label)) ?? '';
+  return line
+    .split(/ {2,}/)
+    .slice(-2)
+    .map((cell) => parseFloat(cell.replace(/[$,]/g, '')));
+}
+
+describe('the demo', () => {
+  it.concurrent('shows each fault without unpark and none with it, and exits by itself', async () => {
+    const { code, stdout, stderr } = await runExample('demo/main.ts');
+    expect({ code, stderr }).toEqual({ code: 0, stderr: '' });
+    for (const label of ['made or lost', 'wrong balances', 'refused with 429']) {
+      const [before, after] = row(stdout, label);
+      expect(Math.abs(before!)).toBeGreaterThan(0);
+      expect(after).toBe(0);
+    }
+    expect(row(stdout, 'transfers accepted')).toEqual([100, 100]);
+    expect(row(stdout, 'items priced')).toEqual([60 - row(stdout, 'refused with 429')[0]!, 60]);
+    expect(stdout).toContain('Every guarantee held.');
+  });
+
+  it.concurrent('exits non-zero, and says why, when the lock and the throttle do not work', async () => {
+    const { code, stdout, stderr } = await runScript(
+      `import { KeyedMutex } from 'unpark';
+       // Every call gets a key of its own, and the first call for a price is sent 30 times more.
+       KeyedMutex.prototype.withLocks = function (_keys, fn, options) {
+         return this.withLock({}, fn, options);
+       };
+       const send = fetch;
+       globalThis.fetch = async (url, init) => {
+         if (String(url).endsWith('/prices/0')) await Promise.all(Array.from({ length: 30 }, () => send(url)));
+         return send(url, init);
+       };
+       await import('./examples/demo/main.ts');`,
+      ['--import', 'tsx'],
+    );
+    expect(code).toBe(1);
+    expect(stderr.trim().split('\n')).toEqual([
+      'Broken: exclusive keeps every balance right',
+      'Broken: throttleFetch stays within the quota',
+      'Broken: the futures add up every price',
+    ]);
+    expect(stdout).not.toContain('Every guarantee held.');
+  });
+});
