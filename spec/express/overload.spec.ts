@@ -101,7 +101,7 @@ onEachExpress('overload', (newSite) => {
   it("queues 10,000 a key by default, also on the user's locks", async () => {
     const site = newSite();
     const locks = new KeyedMutex<string>();
-    site.app.use(exclusive(manualHandlers().promising, { locks }));
+    site.app.use(exclusive(manualHandlers().promising, { locks, timeout: Infinity }));
     const client = await site.connect();
     client.socket.write(requestText('/').repeat(10_002));
     await until(() => site.errors.length > 0);
