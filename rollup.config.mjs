@@ -2,7 +2,7 @@
 //   dist/esm    one ES module per source file, for bundlers (whether they meet `import` or `require`) and browsers
 //   dist/node   CommonJS, with ES module facades over it, for runtimes that load both kinds side by side
 //   dist/types  declarations for CommonJS, with ES module facades over them
-import { readFileSync, rmSync } from 'node:fs';
+import { readdirSync, readFileSync, rmSync } from 'node:fs';
 import { dts } from 'rollup-plugin-dts';
 import ts from 'typescript';
 
@@ -33,6 +33,45 @@ const facades = (extension, sourceFor) => ({
     }
   },
 });
+
+/** Each merges with the real declaration, so the types compile whichever libs a project has. */
+const assumedGlobals = `declare global {
+    interface SymbolConstructor {
+        readonly dispose: unique symbol;
+        readonly asyncDispose: unique symbol;
+    }
+    interface AbortSignal {}
+}
+`;
+
+/** The classes whose constructor is `@internal`. Without it, each would seem to have a public one. */
+function classesMadeInternally() {
+  return readdirSync('lib', { recursive: true })
+    .filter((file) => file.endsWith('.ts'))
+    .map((file) =>
+      ts.createSourceFile(file, readFileSync(`lib/${file}`, 'utf8'), ts.ScriptTarget.Latest, true),
+    )
+    .flatMap(({ statements }) => statements.filter(ts.isClassDeclaration))
+    .filter(({ members }) =>
+      members.filter(ts.isConstructorDeclaration).some((node) => ts.isInternalDeclaration(node)),
+    )
+    .map(({ name }) => name.text);
+}
+
+const completeDeclarations = {
+  name: 'complete-declarations',
+  renderChunk(code) {
+    for (const name of classesMadeInternally()) {
+      code = code.replace(
+        new RegExp(`^declare (abstract )?class ${name}\\b.*\\{$`, 'm'),
+        (head, isAbstract) => `${head}\n    ${isAbstract ? 'protected' : 'private'} constructor();`,
+      );
+    }
+    if (/\bAbortSignal\b|\[Symbol\.(dispose|asyncDispose)\]/.test(code)) code += `\n${assumedGlobals}`;
+    // TypeScript 6 loads Node's types only on request.
+    return code.includes("from 'node:") ? `/// <reference types="node" />\n${code}` : code;
+  },
+};
 
 rmSync('dist', { recursive: true, force: true });
 
@@ -75,7 +114,7 @@ export default [
       dir: 'dist/types',
       entryFileNames: '[name].d.cts',
       chunkFileNames: 'shared-[hash].d.cts',
-      plugins: [facades('.d.mts', ({ name }) => `export * from './${name}.cjs';\n`)],
+      plugins: [completeDeclarations, facades('.d.mts', ({ name }) => `export * from './${name}.cjs';\n`)],
     },
   },
 ];

@@ -9,7 +9,7 @@ import { checkFlag } from './options.js';
 import { Origins } from './origins.js';
 import { checkRate, RateWindow } from './rate-window.js';
 import { backoff, retryAfter } from './retry-delay.js';
-import type { Rate, RateSource, ThrottleFetchOptions } from './types.js';
+import type { Fetch, Rate, RateSource, ThrottleFetchOptions } from './types.js';
 import { watchBody } from './watched-body.js';
 
 /**
@@ -22,7 +22,7 @@ import { watchBody } from './watched-body.js';
  * const politeFetch = throttleFetch({ concurrency: 4, rate: { limit: 9, interval: 1000 }, retries: 2 });
  * const user = await (await politeFetch('https://api.example.com/users/1')).json();
  */
-export function throttleFetch(options: ThrottleFetchOptions = {}): typeof fetch {
+export function throttleFetch(options: ThrottleFetchOptions = {}): Fetch {
   const identity = identifyLock('throttleFetch', options);
   const {
     concurrency = Infinity,

@@ -110,6 +110,9 @@ export interface RateSource {
   acquire(options: { signal?: AbortSignal | undefined }): PromiseLike<unknown>;
 }
 
+/** `typeof fetch`, written so that it also compiles in a project whose libs declare no `fetch`. */
+export type Fetch = typeof globalThis extends { fetch: infer F } ? F : never;
+
 /** Options of `throttleFetch`. */
 export interface ThrottleFetchOptions extends LockOptions {
   /** How many responses may be open at once. Default unlimited. */
@@ -129,5 +132,5 @@ export interface ThrottleFetchOptions extends LockOptions {
   /** Milliseconds after which a body whose read-ahead is full and unread gives up its slot. Default 1,000. */
   unreadTimeout?: number | undefined;
   /** What sends the requests. Default: the global `fetch`, as it is when `throttleFetch` is called. */
-  fetch?: typeof fetch | undefined;
+  fetch?: Fetch | undefined;
 }
