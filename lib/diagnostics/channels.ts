@@ -6,6 +6,7 @@ import type { Identity } from '../core/identity.js';
 export interface AcquireEvent {
   /** The class of the primitive, such as `'Mutex'`. */
   kind: string;
+  /** Its `name` option. A primitive without one is not published. */
   name: string;
   /** Milliseconds from the call to the grant. */
   waitTime: number;
@@ -15,6 +16,7 @@ export interface AcquireEvent {
 export interface ReleaseEvent {
   /** The class of the primitive, such as `'Mutex'`. */
   kind: string;
+  /** Its `name` option. A primitive without one is not published. */
   name: string;
   /** Milliseconds from the grant to the release. */
   holdTime: number;

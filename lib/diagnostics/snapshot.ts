@@ -19,11 +19,13 @@ export interface CallSnapshot {
 export interface PrimitiveSnapshot {
   /** Its class, such as `'Mutex'`. */
   kind: string;
+  /** Its `name` option. */
   name: string | undefined;
   /** What its waiters wait for, as errors put it. */
   label: string;
   /** The key of a keyed lock, as text of at most 200 characters. */
   key: string | undefined;
+  /** The calls that hold it now. */
   holders: CallSnapshot[];
   /** In the order in which they will be served. */
   waiters: CallSnapshot[];

@@ -9,7 +9,9 @@ import { checkRoute, type Entry, wrap } from './wrap.js';
 
 /** What `exclusive` needs of its `locks`. A `KeyedMutex<string>` and a `RedisKeyedMutex` both have it. */
 export interface KeyedLocks {
+  /** Runs the callback under one key. */
   withLock: (key: string, ...section: SectionArguments) => PromiseLike<unknown>;
+  /** Runs the callback under several keys, taken together. */
   withLocks: (keys: string[], ...section: SectionArguments) => PromiseLike<unknown>;
 }
 

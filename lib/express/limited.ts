@@ -5,6 +5,7 @@ import { checkRoute, type Entry, wrap } from './wrap.js';
 
 /** What `limited` needs of its `semaphore`. A `Semaphore` and a `RedisSemaphore` both have it. */
 export interface PermitSource {
+  /** Runs the callback with one permit. */
   withPermit: (...section: SectionArguments) => PromiseLike<unknown>;
 }
 

@@ -115,6 +115,11 @@ export abstract class BaseQueue<T> implements AsyncQueue<T> {
     return iterate(this.#channel, options);
   }
 
+  /**
+   * `values()`, for `for await`.
+   *
+   * Cancellation: as `values`.
+   */
   [Symbol.asyncIterator](): AsyncIterableIterator<T> {
     return this.values();
   }

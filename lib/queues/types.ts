@@ -18,6 +18,7 @@ declare const outcome: unique symbol;
 
 /** A take or put for `select` to choose, which gives `V`. It does nothing by itself, and can be used again. */
 export interface SelectClause<V> {
+  /** Carries the type. There is no such property at run time. */
   readonly [outcome]: V;
 }
 
@@ -89,7 +90,11 @@ export interface AsyncQueue<T> extends AsyncIterable<T> {
    * the queue or loses an item: `return()` withdraws a pending `next()`.
    */
   values(options?: Pick<WaitOptions, 'signal'>): AsyncIterableIterator<T>;
-  /** `values()`, for `for await`. */
+  /**
+   * `values()`, for `for await`.
+   *
+   * Cancellation: leaving the loop loses no item. To abort it, use `values({ signal })`.
+   */
   [Symbol.asyncIterator](): AsyncIterableIterator<T>;
   /** A clause for `select` that takes the next item. */
   onTake(): SelectClause<T>;
