@@ -18,6 +18,8 @@ export interface Tracer {
   /** `hold` now holds `gate`, which it asked for through `waiter`: most often the hold itself. */
   held(hold: object, gate: TracedQueue, waiter: object): void;
   released(hold: object, gate: TracedQueue): void;
+  /** Calls `fn`, giving the waits that it starts the call site of `origin`, where no user's code is on the stack. */
+  onBehalfOf<T>(origin: Error, fn: () => T): T;
   /** Calls `fn`, the callback that runs under `hold`. */
   run<H extends object, T>(hold: H, fn: (hold: H) => T): T;
 }

@@ -6,13 +6,17 @@ const DEPTH = 14;
 
 const OWN_FILE = /(?:diagnostics[\\/]call-site\.[jt]s|diagnostics\.cjs):\d+:\d+$/;
 
-/** The frames above this one, innermost first, in V8's format or that of Firefox and Safari. */
-function stackFrames(): string[] {
+function here(): Error {
   const { stackTraceLimit } = Error;
   // Reflect, because assignment throws where the intrinsics are frozen.
   Reflect.set(Error, 'stackTraceLimit', DEPTH);
-  const { stack } = new Error();
+  const error = new Error();
   Reflect.set(Error, 'stackTraceLimit', stackTraceLimit);
+  return error;
+}
+
+/** Innermost first, in V8's format or that of Firefox and Safari. */
+function framesOf({ stack }: Error): string[] {
   return String(stack)
     .split('\n')
     .filter((line) => /:\d+:\d+\)?$/.test(line));
@@ -24,16 +28,23 @@ function locationOf(frame: string): string {
     : frame.replace(/^\s*at (async )?|^[^@]*@/, '');
 }
 
-/** The `file:line:column` of the user's code that called into a primitive of this kind. */
-export function callSite(kind: string): string | undefined {
-  const frames = stackFrames();
-  const own = locationOf(frames[0] ?? '');
-  const libraryRoot = own.replace(OWN_FILE, '');
-  // Bundled into the application, the library has no folder of its own, and only method names tell.
+/** The folder of this library's code. Null where that is bundled into the application. */
+let libraryRoot: string | null | undefined;
+
+function findLibraryRoot(): string | null {
+  const own = locationOf(framesOf(here())[0] ?? '');
+  return OWN_FILE.test(own) ? own.replace(OWN_FILE, '') : null;
+}
+
+/** The `file:line:column` of the user's code that called into a primitive of this kind, or made `origin`. */
+export function callSite(kind: string, origin: Error = here()): string | undefined {
+  const root = libraryRoot === undefined ? (libraryRoot = findLibraryRoot()) : libraryRoot;
+  const frames = framesOf(origin);
+  // With no folder to go by, only method names tell.
   const outside =
-    libraryRoot === own
+    root === null
       ? frames.slice(frames.findLastIndex((frame) => frame.includes(`${kind}.`)) + 1 || Infinity)
-      : frames.filter((frame) => !frame.includes(libraryRoot));
+      : frames.filter((frame) => !frame.includes(root));
   const sites = outside.map(locationOf).filter((site) => !site.startsWith('node:'));
   const site = sites.find((site) => !site.includes('node_modules')) ?? sites[0];
   // A slice of a string keeps the whole stack in memory, and a copy does not.

@@ -28,6 +28,7 @@ export class Ledger implements Tracer {
   private readonly lines = new WeakMap<TracedQueue, Line>();
   private readonly stranded: Line[] = [];
   private readonly collected = new FinalizationRegistry<() => void>((forget) => forget());
+  private origin: Error | undefined = undefined;
   private lastId = 0;
 
   parked(waiter: Waiter, queue: TracedQueue): void {
@@ -77,6 +78,15 @@ export class Ledger implements Tracer {
     if (--entry.call.holdCount === 0) this.channels.released(gate.identity, now() - entry.since);
   }
 
+  onBehalfOf<T>(origin: Error, fn: () => T): T {
+    this.origin = origin;
+    try {
+      return fn();
+    } finally {
+      this.origin = undefined;
+    }
+  }
+
   run<H extends object, T>(hold: H, fn: (hold: H) => T): T {
     const call = this.calls.get(hold);
     if (!call || !this.tasks) return fn(hold);
@@ -108,7 +118,7 @@ export class Ledger implements Tracer {
       const parent = this.tasks?.getStore();
       call = {
         id: ++this.lastId,
-        site: callSite(queue.identity.kind),
+        site: callSite(queue.identity.kind, this.origin),
         calledAt: now(),
         joint: owner !== waiter,
         parent: parent?.running ? parent : undefined,

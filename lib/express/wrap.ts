@@ -3,6 +3,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { AbortScope, subscribe, unsubscribe } from '../core/abort.js';
 import { checkFunction, checkLimit, checkNumber, checkOptions } from '../core/check.js';
 import { OverloadError, TimeoutError } from '../core/errors.js';
+import { tracer } from '../core/trace.js';
 import { KeyedMutex } from '../locks/keyed-mutex.js';
 import { Semaphore } from '../locks/semaphore.js';
 import { isBacklogFull, joinBacklog } from './backlog.js';
@@ -23,6 +24,8 @@ export interface Route {
   readonly handler: NodeHandler;
   /** For a lock that the route makes itself, so that diagnostics can tell routes apart. */
   readonly name: string;
+  /** Its stack shows diagnostics the user's line, since only Express is on the stack of a request. */
+  readonly origin: Error;
   readonly timeout: number;
   readonly maxWaiters: number;
   readonly disconnectGrace: number;
@@ -38,6 +41,7 @@ export function checkRoute(wrapper: string, handler: unknown, options: RouteOpti
   return {
     handler: handler as NodeHandler,
     name: `${wrapper}(${name})`,
+    origin: new Error(),
     timeout: checkNumber('timeout', timeout),
     maxWaiters: checkLimit('maxWaiters', maxWaiters, 0),
     disconnectGrace: checkNumber('disconnectGrace', disconnectGrace, 0),
@@ -88,7 +92,9 @@ async function serve(route: Route, entry: Entry, visit: Visit): Promise<void> {
   };
   try {
     const queued = localQueueLength(entry.source);
-    const held = entry.enter(section, { signal, timeout: full ? 0 : route.timeout });
+    const enter = (): PromiseLike<unknown> =>
+      entry.enter(section, { signal, timeout: full ? 0 : route.timeout });
+    const held = tracer ? tracer.onBehalfOf(route.origin, enter) : enter();
     // A local lock shows at once whether the call had to queue. Any other is waited for until it answers.
     const waits = queued === undefined || localQueueLength(entry.source) !== queued;
     if (waits && !full) leaveBacklog = joinBacklog(entry);
