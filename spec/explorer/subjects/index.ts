@@ -1,0 +1,46 @@
+import type { Subject } from '../engine/scenario.js';
+import { countDownLatch, cyclicBarrier, phaser } from './barriers.js';
+import { condition } from './condition.js';
+import { exchanger } from './exchanger.js';
+import { future } from './future.js';
+import { keyedMutex } from './keyed-mutex.js';
+import { mutex } from './mutex.js';
+import { queuedSynchronizer } from './queued-synchronizer.js';
+import {
+  blockingQueue,
+  delayQueue,
+  priorityBlockingQueue,
+  synchronousQueue,
+  transferQueue,
+} from './queues.js';
+import { readWriteLock } from './read-write-lock.js';
+import { reentrantLock } from './reentrant-lock.js';
+import { select } from './select.js';
+import { semaphore } from './semaphore.js';
+import { stampedLock } from './stamped-lock.js';
+import { limiter, rateLimiter } from './throttle.js';
+
+export const subjects: readonly Subject[] = [
+  mutex,
+  keyedMutex,
+  semaphore,
+  readWriteLock,
+  stampedLock,
+  condition,
+  queuedSynchronizer,
+  countDownLatch,
+  cyclicBarrier,
+  phaser,
+  blockingQueue,
+  synchronousQueue,
+  transferQueue,
+  priorityBlockingQueue,
+  delayQueue,
+  exchanger,
+  select,
+  limiter,
+  rateLimiter,
+  future,
+  // Last, because its AsyncLocalStorage slows every promise from then on.
+  reentrantLock,
+];

@@ -1,0 +1,108 @@
+import {
+  aborting,
+  cancelWaiters,
+  casts,
+  finish,
+  given,
+  hold,
+  pass,
+  plain,
+  type Setup,
+  step,
+  subject,
+  timed,
+} from '../engine/scenario.js';
+import type { Limiter, RateLimiter } from '../../../lib/index.js';
+import { LimiterModel, RateLimiterModel } from '../models/throttle.js';
+
+type L = Limiter | LimiterModel;
+
+const limiterSetup = (concurrency: number): Setup<L> => ({
+  real: ({ createLimiter }) => createLimiter(concurrency),
+  model: (world) => new LimiterModel(world, concurrency),
+  state: ({ activeCount, pendingCount }) => ({ activeCount, pendingCount }),
+  rescue: cancelWaiters,
+});
+
+const caller = plain(
+  hold<L>('limit(fn)', (it, { body }) => (typeof it === 'function' ? it(body) : it.run(body))),
+  finish,
+);
+const runner = plain(
+  hold<L>('run', (it, task) => it.run(task.body, task.options)),
+  finish,
+);
+const heavy = given({ weight: 2 }, runner);
+const idler = plain(step<L>('whenIdle', (it, task) => it.whenIdle(task.options)));
+const pauser = plain(
+  step<L>('pause', (it) => it.pause()),
+  step<L>('resume', (it) => it.resume()),
+);
+const setCap = (cap: number) =>
+  step<L>(`concurrency = ${cap}`, (it) => (it.concurrency = cap), { yields: true });
+
+export const limiter = subject(
+  'createLimiter',
+  casts(limiterSetup(2), {
+    'abort, timeout and cancelWaiters': [
+      caller,
+      aborting('x', heavy),
+      timed(7, runner),
+      plain(cancelWaiters),
+    ],
+    'the cap changes': [caller, timed(7, heavy), caller, plain(setCap(1), setCap(3))],
+  }),
+  casts(limiterSetup(1), {
+    'pause and whenIdle': [caller, aborting('x', runner), pauser, timed(7, idler)],
+    'priority and holdTimeout': [
+      given({ holdTimeout: 5 }, runner),
+      caller,
+      aborting('x', given({ priority: 1 }, runner)),
+    ],
+  }),
+);
+
+type R = RateLimiter | RateLimiterModel;
+
+// Spans are multiples of 5 ms and the one timeout is not, since the contract leaves a tie open.
+const rateSetup = (spread: boolean): Setup<R> => ({
+  real: ({ RateLimiter }) => new RateLimiter({ limit: 2, interval: 10, spread }),
+  model: (world) => new RateLimiterModel(world, { limit: 2, interval: 10, spread }),
+  state: ({ queueLength }) => ({ queueLength }),
+  rescue: cancelWaiters,
+});
+
+const acquire = step<R>('acquire', (it, task) => it.acquire(task.options));
+const tryAcquire = step<R>('tryAcquire', (it) => it.tryAcquire());
+const pauseFor = step<R>('pauseFor(15)', (it) => it.pauseFor(15));
+const setLimit = (limit: number) =>
+  step<R>(`configure({ limit: ${limit} })`, (it) => it.configure({ limit }));
+const one = plain(acquire);
+const two = given({ weight: 2 }, one);
+
+export const rateLimiter = subject(
+  'RateLimiter',
+  casts(rateSetup(false), {
+    'abort, timeout and cancelWaiters': [
+      plain(acquire, acquire),
+      aborting('x', two),
+      timed(7, one),
+      plain(pass(5), cancelWaiters),
+    ],
+    'pause, priority and tryAcquire': [
+      two,
+      aborting('x', given({ priority: 1 }, one)),
+      timed(12, one),
+      plain(pauseFor, pass(5), tryAcquire),
+    ],
+    'the limit changes': [
+      plain(acquire, acquire),
+      aborting('x', two),
+      aborting('x', one),
+      plain(setLimit(1), setLimit(3)),
+    ],
+  }),
+  casts(rateSetup(true), {
+    'spread evenly': [plain(acquire, acquire), aborting('x', one), timed(7, one), plain(pass(5), tryAcquire)],
+  }),
+);
