@@ -64,17 +64,18 @@ export const limiter = subject(
 
 type R = RateLimiter | RateLimiterModel;
 
-// Spans are multiples of 5 ms and the one timeout is not, since the contract leaves a tie open.
+// Spans are multiples of 25 ms and the one timeout is not, since the contract leaves a tie open.
+// The interval is long, because spread grants only a few milliseconds apart make up for late timers.
 const rateSetup = (spread: boolean): Setup<R> => ({
-  real: ({ RateLimiter }) => new RateLimiter({ limit: 2, interval: 10, spread }),
-  model: (world) => new RateLimiterModel(world, { limit: 2, interval: 10, spread }),
+  real: ({ RateLimiter }) => new RateLimiter({ limit: 2, interval: 100, spread }),
+  model: (world) => new RateLimiterModel(world, { limit: 2, interval: 100, spread }),
   state: ({ queueLength }) => ({ queueLength }),
   rescue: cancelWaiters,
 });
 
 const acquire = step<R>('acquire', (it, task) => it.acquire(task.options));
 const tryAcquire = step<R>('tryAcquire', (it) => it.tryAcquire());
-const pauseFor = step<R>('pauseFor(15)', (it) => it.pauseFor(15));
+const pauseFor = step<R>('pauseFor(150)', (it) => it.pauseFor(150));
 const setLimit = (limit: number) =>
   step<R>(`configure({ limit: ${limit} })`, (it) => it.configure({ limit }));
 const one = plain(acquire);
@@ -86,14 +87,14 @@ export const rateLimiter = subject(
     'abort, timeout and cancelWaiters': [
       plain(acquire, acquire),
       aborting('x', two),
-      timed(7, one),
-      plain(pass(5), cancelWaiters),
+      timed(77, one),
+      plain(pass(25), cancelWaiters),
     ],
     'pause, priority and tryAcquire': [
       two,
       aborting('x', given({ priority: 1 }, one)),
-      timed(12, one),
-      plain(pauseFor, pass(5), tryAcquire),
+      timed(127, one),
+      plain(pauseFor, pass(25), tryAcquire),
     ],
     'the limit changes': [
       plain(acquire, acquire),
@@ -103,6 +104,11 @@ export const rateLimiter = subject(
     ],
   }),
   casts(rateSetup(true), {
-    'spread evenly': [plain(acquire, acquire), aborting('x', one), timed(7, one), plain(pass(5), tryAcquire)],
+    'spread evenly': [
+      plain(acquire, acquire),
+      aborting('x', one),
+      timed(77, one),
+      plain(pass(25), tryAcquire),
+    ],
   }),
 );
