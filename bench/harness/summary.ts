@@ -1,4 +1,4 @@
-import type { Figures, Results, Workload } from './workload.js';
+import { type Figures, peersOf, type Results, type Workload } from './workload.js';
 
 export interface GoalOutcome {
   label: string;
@@ -13,6 +13,10 @@ export interface Summary {
   title: string;
   results: Results;
   goals: GoalOutcome[];
+  /** Our speed as a multiple of the fastest peer's. */
+  versusPeer?: { name: string; speed: number };
+  /** Our time as a multiple of the floor's. */
+  versusFloor?: number;
 }
 
 function median(values: number[]): number {
@@ -43,7 +47,14 @@ export function summarize({ id, title, goals }: Workload, rounds: Record<string,
       met: measured >= (atLeast ?? -Infinity) && measured <= (atMost ?? Infinity),
     };
   });
-  return { id, title, results, goals: outcomes };
+  const summary: Summary = { id, title, results, goals: outcomes };
+  if (!results.unpark) return summary;
+  const timeOver = (name: string): number =>
+    median(byRound.map((round) => round.unpark!.ns / round[name]!.ns));
+  const [fastest] = peersOf(results).sort((a, b) => timeOver(b) - timeOver(a));
+  if (fastest) summary.versusPeer = { name: fastest, speed: 1 / timeOver(fastest) };
+  if (results.floor) summary.versusFloor = timeOver('floor');
+  return summary;
 }
 
 export function formatNumber(value: number): string {
