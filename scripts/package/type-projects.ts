@@ -54,6 +54,7 @@ export async function compile(project: TypeProject, installed: string): Promise<
     strict: true,
     exactOptionalPropertyTypes: true,
     skipLibCheck: false,
+    skipDefaultLibCheck: true,
     declaration: true,
     emitDeclarationOnly: true,
     outDir: 'out',
