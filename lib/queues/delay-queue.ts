@@ -20,7 +20,7 @@ class Schedule<T> extends Heap<T, number> {
   }
 
   get nextDue(): number {
-    return this.entries[0]?.key ?? Infinity;
+    return this.keys[0] ?? Infinity;
   }
 
   prepare(item: T, options: DelayOptions | undefined): Ranked<T, number> {

@@ -16,7 +16,9 @@ function parentOf(index: number): number {
  * moves anything, so a comparator that throws leaves the heap as it was.
  */
 export abstract class Heap<T, K> implements Store<T, Ranked<T, K>, number> {
-  entries: Ranked<T, K>[] = [];
+  /** The keys of `#entries` once more: reading them through the entries costs a cache miss each. */
+  protected keys: K[] = [];
+  #entries: Ranked<T, K>[] = [];
   #arrivals = 0;
   #peakSize = 0;
   readonly #compare: (a: K, b: K) => number;
@@ -28,11 +30,11 @@ export abstract class Heap<T, K> implements Store<T, Ranked<T, K>, number> {
   abstract prepare(item: T, options: unknown): Ranked<T, K>;
 
   get size(): number {
-    return this.entries.length;
+    return this.keys.length;
   }
 
   push(entry: Ranked<T, K>): void {
-    this.#fill(this.size, entry, this.size);
+    this.#raise(entry, this.size, this.#climb(entry, this.size));
     this.#peakSize = Math.max(this.#peakSize, this.size);
   }
 
@@ -43,14 +45,13 @@ export abstract class Heap<T, K> implements Store<T, Ranked<T, K>, number> {
   }
 
   peek(): T | undefined {
-    return this.entries[0]?.item;
+    return this.#entries[0]?.item;
   }
 
   find(item: T): number | undefined {
-    const { entries } = this;
     let found: number | undefined;
-    entries.forEach((entry, index) => {
-      if (isSame(entry.item, item) && (found === undefined || this.#precedes(entry, entries[found]!))) {
+    this.#entries.forEach((entry, index) => {
+      if (isSame(entry.item, item) && (found === undefined || this.#precedes(entry.key, entry, found))) {
         found = index;
       }
     });
@@ -58,23 +59,22 @@ export abstract class Heap<T, K> implements Store<T, Ranked<T, K>, number> {
   }
 
   delete(index: number): void {
-    const { entries } = this;
-    const last = entries.length - 1;
-    if (index < last) this.#fill(index, entries[last]!, last);
-    entries.pop();
+    const last = this.size - 1;
+    if (index < last) this.#fill(index, last);
+    this.keys.pop();
+    this.#entries.pop();
     // Once optimized, `pop` no longer shrinks an array's memory.
-    if (last < this.#peakSize / 4) {
-      this.entries = entries.slice();
-      this.#peakSize = last;
-    }
+    if (last < this.#peakSize / 4) this.#keep(last);
   }
 
   clear(): void {
-    this.entries = [];
+    this.#keep(0);
   }
 
   toArray(): T[] {
-    return [...this.entries].sort((a, b) => this.#order(a, b)).map((entry) => entry.item);
+    return [...this.#entries]
+      .sort((a, b) => this.#compare(a.key, b.key) || a.arrival - b.arrival)
+      .map((entry) => entry.item);
   }
 
   protected rank(item: T, key: K): Ranked<T, K> {
@@ -86,35 +86,54 @@ export abstract class Heap<T, K> implements Store<T, Ranked<T, K>, number> {
     this.#raise({ item, key, arrival: -++this.#arrivals }, this.size, 0);
   }
 
-  #order(a: Ranked<T, K>, b: Ranked<T, K>): number {
-    return this.#compare(a.key, b.key) || a.arrival - b.arrival;
+  #precedes(key: K, entry: Ranked<T, K>, index: number): boolean {
+    return (this.#compare(key, this.keys[index]!) || entry.arrival - this.#entries[index]!.arrival) < 0;
   }
 
-  #precedes(a: Ranked<T, K>, b: Ranked<T, K>): boolean {
-    return this.#order(a, b) < 0;
+  /** How far `entry` would rise from `index`. */
+  #climb(entry: Ranked<T, K>, index: number): number {
+    while (index > 0 && this.#precedes(entry.key, entry, parentOf(index))) index = parentOf(index);
+    return index;
   }
 
-  /** Closes the gap at `gap` with `entry`, which moves up, or down among the first `size` entries. */
-  #fill(gap: number, entry: Ranked<T, K>, size: number): void {
-    const { entries } = this;
-    let target = gap;
-    while (target > 0 && this.#precedes(entry, entries[parentOf(target)]!)) target = parentOf(target);
+  /** Closes the gap at `gap` with the entry at `last`. */
+  #fill(gap: number, last: number): void {
+    const { keys } = this;
+    const entries = this.#entries;
+    let entry = entries[last]!;
+    let { key } = entry;
+    let target = this.#climb(entry, gap);
     if (target < gap) return this.#raise(entry, gap, target);
-    for (let child; (child = 2 * target + 1) < size; target = child) {
-      if (child + 1 < size && this.#precedes(entries[child + 1]!, entries[child]!)) child++;
-      if (this.#precedes(entry, entries[child]!)) break;
+    // It most likely belongs near the bottom, so going all the way down and then back halves the comparing.
+    for (let child; (child = 2 * target + 1) < last;) {
+      target =
+        child + 1 < last && this.#precedes(keys[child + 1]!, entries[child + 1]!, child) ? child + 1 : child;
     }
-    for (; target > gap; target = parentOf(target)) {
+    while (target > gap && this.#precedes(key, entry, target)) target = parentOf(target);
+    for (; target >= gap; target = parentOf(target)) {
+      const displacedKey = keys[target]!;
       const displaced = entries[target]!;
+      keys[target] = key;
       entries[target] = entry;
+      key = displacedKey;
       entry = displaced;
     }
-    entries[gap] = entry;
   }
 
   #raise(entry: Ranked<T, K>, gap: number, target: number): void {
-    const { entries } = this;
-    for (; gap > target; gap = parentOf(gap)) entries[gap] = entries[parentOf(gap)]!;
+    const { keys } = this;
+    const entries = this.#entries;
+    for (; gap > target; gap = parentOf(gap)) {
+      keys[gap] = keys[parentOf(gap)]!;
+      entries[gap] = entries[parentOf(gap)]!;
+    }
+    keys[target] = entry.key;
     entries[target] = entry;
+  }
+
+  #keep(size: number): void {
+    this.keys = this.keys.slice(0, size);
+    this.#entries = this.#entries.slice(0, size);
+    this.#peakSize = size;
   }
 }
