@@ -80,7 +80,7 @@ describe('the code in the manual', () => {
     fs.symlinkSync(resolve('.'), join(project, 'node_modules/unpark'), 'junction');
 
     const files = [...compiled, mistake].map((block) => {
-      const file = `${nameOf(block)}.mts`;
+      const file = `${nameOf(block)}.ts`;
       // The padding makes an error's line number that of the page.
       fs.writeFileSync(join(project, file), '\n'.repeat(block.line) + block.code);
       return file;
@@ -94,6 +94,7 @@ describe('the code in the manual', () => {
       skipLibCheck: true,
     };
     fs.writeFileSync(join(project, 'tsconfig.json'), JSON.stringify({ compilerOptions, files }));
+    fs.writeFileSync(join(project, 'package.json'), JSON.stringify({ type: 'module' }));
     compiler = await runNode(['node_modules/typescript/bin/tsc', '--project', project], 110_000);
   }, 120_000);
 
@@ -110,11 +111,11 @@ describe('the code in the manual', () => {
     const errors = compiler.stdout.split(/\n(?=\S)/).map((error) => error.replace(/^\S*project\//, ''));
     expect(compiler.stderr).toBe('');
     // The one error is from the block added above, which shows that the compiler has looked.
-    expect(errors).toEqual([expect.stringMatching(/^mistake-1\.mts\(3,.*'unlock'/)]);
+    expect(errors).toEqual([expect.stringMatching(/^mistake-1\.ts\(3,.*'unlock'/)]);
   });
 
   it.each(compiled.filter(({ info }) => info === 'ts'))('runs: $page line $line', async (block) => {
-    const { code, stderr } = await runNode([join(folder, 'project', `${nameOf(block)}.mjs`)]);
+    const { code, stderr } = await runNode([join(folder, 'project', `${nameOf(block)}.js`)]);
     // A block may print a warning or an error on purpose, so stderr is shown only beside a failure.
     expect(code === 0 ? 'exited' : `exit code ${code}\n${stderr}`).toBe('exited');
   });
