@@ -69,8 +69,9 @@ async function uncontended(lockOn: LockOn): Promise<Figures> {
   const run = async (): Promise<void> => {
     for (let turn = 0; turn < times; turn++) await (await acquire()).release();
   };
-  // The compiler needs longer than one measurement to settle, since most of the time is spent waiting.
-  await timePerOperation(times, run);
+  // A turn of the harness is too short for the compiler to settle, since most of it is spent waiting.
+  await nextTurn();
+  for (let warmUp = 0; warmUp < 200; warmUp++) await run();
   const { ns } = await timePerOperation(times, run);
   const commands = countCommands(client);
   await run();

@@ -12,20 +12,28 @@ export class Backend {
     this.inbox = new Inbox(driver);
   }
 
-  /** Runs one of scripts.ts. The command is handed to the client before this returns, so calls keep their order. */
-  async run(script: string, keys: string[], args: string[]): Promise<unknown> {
+  /**
+   * Runs one of scripts.ts. The client has the command before this returns, so calls keep their order.
+   * It takes callbacks because each promise on the way of a lock shows in the benchmark.
+   */
+  run(
+    script: string,
+    keys: string[],
+    args: string[],
+    onReply: (reply: unknown) => void,
+    onFailure: (error: unknown) => void,
+  ): void {
+    const sendWhole = (): void => void this.driver.send('eval', script, keys, args).then(onReply, onFailure);
     const digest = this.digests.get(script);
     if (digest === undefined) {
       const { createHash } = process.getBuiltinModule('node:crypto');
       this.digests.set(script, createHash('sha1').update(script).digest('hex'));
-    } else {
-      try {
-        return await this.driver.send('evalsha', digest, keys, args);
-      } catch (error) {
-        if (!(error as Partial<Error> | undefined)?.message?.startsWith('NOSCRIPT')) throw error;
-      }
+      return sendWhole();
     }
-    return this.driver.send('eval', script, keys, args);
+    this.driver.send('evalsha', digest, keys, args).then(onReply, (error: Partial<Error> | undefined) => {
+      if (error?.message?.startsWith('NOSCRIPT')) sendWhole();
+      else onFailure(error);
+    });
   }
 }
 

@@ -26,6 +26,9 @@ const DEAF_POLL_MS = 100;
 /** How long "now or never" waits for the server's answer. */
 const ANSWER_WITHIN_MS = 1000;
 
+/** How long, give or take a beat, a caller is kept waiting for a release to be confirmed. */
+const CONFIRM_WITHIN_MS = 500;
+
 /** What the claims of one primitive share. */
 export interface ClaimHost {
   readonly identity: Identity;
@@ -44,18 +47,18 @@ export type Patience = 'wait' | 'now' | 'try';
 
 export class Claim extends JointWait<undefined> implements Addressee, Renewable, Keeper {
   readonly keys: string[];
-  state: 'waiting' | 'holding' | 'over' = 'waiting';
   ticket = '';
-  /** Whether the server is known to have the ticket. Until then there is nothing to renew. */
-  joined = false;
   departure: Promise<void> | undefined = undefined;
+  private state: 'waiting' | 'holding' | 'over' = 'waiting';
+  /** Whether the server is known to have the ticket. */
+  private joined = false;
   private readonly guard = new Lease(this);
   /** When the last command that the server answered with a new lease was sent. */
   private leasedAt = 0;
   private silentBeats = 0;
   private lastFailure: unknown = undefined;
   private blocked = false;
-  private checkOnceJoined = false;
+  private confirm: (() => void) | undefined = undefined;
   private alarm: Alarm | undefined = undefined;
 
   constructor(
@@ -66,6 +69,14 @@ export class Claim extends JointWait<undefined> implements Addressee, Renewable,
   ) {
     super(undefined);
     this.keys = lines.map((line) => line.key);
+  }
+
+  get isWaiting(): boolean {
+    return this.state === 'waiting';
+  }
+
+  get isRenewable(): boolean {
+    return this.joined && this.state !== 'over';
   }
 
   /** `options` passed `checkWait`. */
@@ -91,15 +102,16 @@ export class Claim extends JointWait<undefined> implements Addressee, Renewable,
   }
 
   check(): void {
-    if (this.joined) this.host.heartbeat.renewSoon(this);
-    else this.checkOnceJoined = true;
+    this.host.heartbeat.renewSoon(this);
   }
 
   /** Silence is counted in beats, not time, so that a stall of this process is not blamed on the server. */
   beat(): void {
     const { heartbeat, lease } = this.host;
-    if (this.state === 'holding') this.checkExpiry();
-    else if (this.silentBeats++ * heartbeat.period >= lease) this.giveUp(lease);
+    if (this.state === 'holding') return this.checkExpiry();
+    const silence = this.silentBeats++ * heartbeat.period;
+    if (this.state === 'waiting' && silence >= lease) this.giveUp(lease);
+    else if (this.state === 'over' && silence >= CONFIRM_WITHIN_MS) this.stopConfirming();
   }
 
   renewed(sentAt: number, state: number, untilExpiry: number): void {
@@ -138,14 +150,6 @@ export class Claim extends JointWait<undefined> implements Addressee, Renewable,
     else this.lose('it was closed', error);
   }
 
-  private release(): void {
-    for (const line of this.lines) tracer?.released(this.guard, line);
-    this.end();
-    this.departure = this.depart().then((wasGone) => {
-      if (wasGone) this.guard.lose(this.lostError('Redis no longer had it'));
-    });
-  }
-
   /** A timeout means "busy", which is not known to be so while the connection is down. */
   override abort(error: unknown): void {
     const { backend, identity } = this.host;
@@ -157,27 +161,30 @@ export class Claim extends JointWait<undefined> implements Addressee, Renewable,
   override fail(error: unknown): void {
     if (this.state !== 'waiting') return;
     super.fail(error);
+    if (this.ticket) this.depart();
     this.end();
-    if (this.ticket) void this.depart();
   }
 
   private join(): void {
     const { backend, terms, lease } = this.host;
     const { inbox } = backend;
-    const ticket = (this.ticket = ticketName(inbox.id, inbox.nextSerial(), this.weight, terms));
-    inbox.addressees.set(ticket, this);
+    const { gaps } = inbox;
+    this.ticket = ticketName(inbox.id, inbox.nextSerial(), this.weight, terms);
     this.joined = false;
     this.leasedAt = now();
-    backend.run(JOIN, this.keys, [ticket, String(lease), this.patience === 'wait' ? '1' : '0']).then(
-      (reply) => this.answered(Number(reply)),
-      (error) => this.state === 'waiting' && this.unreachable(error),
+    backend.run(
+      JOIN,
+      this.keys,
+      [this.ticket, String(lease), this.patience === 'wait' ? '1' : '0'],
+      (reply) => this.answered(Number(reply), gaps),
+      (error) => this.unreachable(error),
     );
   }
 
-  private answered(reply: number): void {
+  private answered(reply: number, gapsBefore: number): void {
+    const { backend, departures } = this.host;
     // A request that had to be sent again may have arrived after its own withdrawal.
-    if (this.state === 'over') return void this.depart();
-    if (this.state === 'holding') return;
+    if (this.state === 'over') return departures.leave(this.keys, this.ticket);
     this.joined = true;
     if (reply <= 0 && this.patience !== 'wait') return this.refuse();
     // So late an answer may be to a second copy, after the first had held and expired under this name.
@@ -187,16 +194,18 @@ export class Claim extends JointWait<undefined> implements Addressee, Renewable,
     if (!this.blocked) {
       const overload = this.lines.find((line) => line.overload())?.overload();
       if (overload) return this.abort(overload);
-      this.setBlocked(true);
+      this.blocked = true;
+      for (const line of this.lines) line.blocked++;
     }
-    if (this.checkOnceJoined) this.check();
+    backend.inbox.addressees.set(this.ticket, this);
+    if (backend.inbox.gaps !== gapsBefore) this.check();
     this.schedulePoll(-reply);
   }
 
   /** The place in line has lapsed, or the server lost it. Nothing was held, so it just queues again. */
   private rejoin(): void {
     this.host.backend.inbox.addressees.delete(this.ticket);
-    void this.depart();
+    this.host.departures.leave(this.keys, this.ticket);
     this.join();
   }
 
@@ -210,7 +219,6 @@ export class Claim extends JointWait<undefined> implements Addressee, Renewable,
     const { guard } = this;
     this.stopWaiting();
     this.state = 'holding';
-    this.joined = true;
     guard.fence = fence;
     guard.owner = { release: () => this.release() };
     this.lines.forEach((line, index) => {
@@ -221,6 +229,12 @@ export class Claim extends JointWait<undefined> implements Addressee, Renewable,
     this.checkExpiry();
   }
 
+  private release(): void {
+    this.depart();
+    this.end();
+    for (const line of this.lines) tracer?.released(this.guard, line);
+  }
+
   private schedulePoll(untilExpiry: number): void {
     if (!this.lines.some((line) => line.blocked > 0)) return;
     const { backend, terms, heartbeat } = this.host;
@@ -228,7 +242,7 @@ export class Claim extends JointWait<undefined> implements Addressee, Renewable,
     // A rate's grant that is spent after this answer expires sooner than it said, but not within `linger`.
     let delay = Math.min(untilExpiry, terms.linger || Infinity);
     if (!backend.inbox.isListening) delay = Math.min(delay, DEAF_POLL_MS);
-    if (delay < heartbeat.period) for (const line of this.lines) line.pollBy(now() + delay);
+    if (delay < heartbeat.renewalPeriod) for (const line of this.lines) line.pollBy(now() + delay);
   }
 
   /** Whether enough is left of a lease that was asked for at `sentAt` to start work under it. */
@@ -261,20 +275,33 @@ export class Claim extends JointWait<undefined> implements Addressee, Renewable,
     return new LeaseLostError(message, cause === undefined ? undefined : { cause });
   }
 
-  private depart(): Promise<boolean> {
-    const isSpent = this.host.terms.linger > 0 && this.guard.fence > 0;
-    return this.host.departures.send(this.keys, this.ticket, isSpent);
+  /** The claim stays on the heartbeat until Redis has confirmed, which saves a timer for each release. */
+  private depart(): void {
+    const { departures, heartbeat, terms } = this.host;
+    const wasHeld = this.guard.fence > 0;
+    const departed = (wasGone: boolean): void => {
+      if (wasGone && wasHeld) this.guard.lose(this.lostError('Redis no longer had it'));
+      this.stopConfirming();
+    };
+    if (wasHeld && terms.linger > 0) departures.spend(this.keys, this.ticket, departed);
+    else departures.leave(this.keys, this.ticket, departed);
+    this.silentBeats = 0;
+    this.departure = new Promise((resolve) => (this.confirm = resolve));
+    if (this.state === 'over') heartbeat.add(this);
   }
 
-  private setBlocked(blocked: boolean): void {
-    if (blocked !== this.blocked) for (const line of this.lines) line.blocked += blocked ? 1 : -1;
-    this.blocked = blocked;
+  private stopConfirming(): void {
+    this.host.heartbeat.delete(this);
+    this.confirm!();
   }
 
   private stopWaiting(): void {
     if (this.state === 'waiting' && this.patience === 'wait') this.host.queueLength--;
-    this.host.backend.inbox.addressees.delete(this.ticket);
-    this.setBlocked(false);
+    if (this.blocked) {
+      this.host.backend.inbox.addressees.delete(this.ticket);
+      for (const line of this.lines) line.blocked--;
+      this.blocked = false;
+    }
     this.alarm?.clear();
     this.alarm = undefined;
   }
@@ -284,7 +311,7 @@ export class Claim extends JointWait<undefined> implements Addressee, Renewable,
     if (this.state === 'holding') for (const line of this.lines) line.held -= this.weight;
     this.stopWaiting();
     this.state = 'over';
-    this.host.heartbeat.delete(this);
+    if (!this.departure) this.host.heartbeat.delete(this);
     this.host.forget(this);
   }
 }

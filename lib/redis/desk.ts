@@ -94,15 +94,15 @@ export class Desk implements ClaimHost {
   }
 
   /** Runs a script that belongs to no claim. */
-  command(script: string, keys: string[], args: string[]): Promise<unknown> {
+  command(script: string, keys: string[], args: string[]): Promise<void> {
     return new Promise((resolve, reject) => {
       if (this.isClosed) throw this.closedError();
-      const fail = (cause: unknown): void => reject(backendError(this.identity.label, cause));
+      const fail = (cause: unknown): void => {
+        alarm.clear();
+        reject(backendError(this.identity.label, cause));
+      };
       const alarm = new Alarm(() => fail(noAnswer(this.lease))).set(now() + this.lease);
-      this.backend
-        .run(script, keys, args)
-        .finally(() => alarm.clear())
-        .then(resolve, fail);
+      this.backend.run(script, keys, args, () => resolve(alarm.clear()), fail);
     });
   }
 
@@ -113,14 +113,15 @@ export class Desk implements ClaimHost {
     reconsiderDisturbed();
   }
 
-  close(): Promise<void> {
+  async close(): Promise<void> {
     if (!this.isClosed) {
       this.isClosed = true;
       const error = this.closedError();
       for (const claim of [...this.heartbeat.members].reverse()) claim.close(error);
       this.backend.inbox.closeIfIdle();
     }
-    return this.departures.close();
+    await Promise.all([...this.heartbeat.members].flatMap((claim) => claim.departure ?? []));
+    this.departures.stopRetrying();
   }
 
   forget(claim: Claim): void {

@@ -2,27 +2,32 @@ import { Alarm, now } from '../core/clock.js';
 import type { Backend } from './backend.js';
 import { RENEW } from './scripts.js';
 
-const BEATS_PER_LEASE = 4;
-/** A beat is also the poll that makes up for a lost message, so a long lease must not make it rare. */
-const LONGEST_PERIOD_MS = 2500;
+const RENEWALS_PER_LEASE = 4;
+/** A renewal is also the poll that makes up for a lost message, so a long lease must not make it rare. */
+const LONGEST_RENEWAL_MS = 2500;
+const LONGEST_BEAT_MS = 500;
 /** Keeps one script from holding up the server. */
 const TICKETS_PER_SCRIPT = 500;
 
 export interface Renewable {
   readonly keys: string[];
   readonly ticket: string;
-  readonly state: 'waiting' | 'holding' | 'over';
-  readonly joined: boolean;
+  /** Whether it waits or holds, and the server is known to have its ticket. */
+  readonly isRenewable: boolean;
+  readonly isWaiting: boolean;
   beat(): void;
   /** `state` is a fence if the ticket holds, 0 if it waits, and -1 if it is gone. */
   renewed(sentAt: number, state: number, untilExpiry: number): void;
   renewalFailed(error: unknown): void;
 }
 
-/** Renews the tickets of one primitive, holders and waiters alike, on one timer and in batches. */
+/** The one timer of a busy primitive. Every few beats it renews holders and waiters alike, in batches. */
 export class Heartbeat<R extends Renewable> {
+  /** Milliseconds between beats, and between renewals. */
   readonly period: number;
+  readonly renewalPeriod: number;
   readonly members = new Set<R>();
+  private renewAt = 0;
   private readonly due = new Set<R>();
   private readonly alarm = new Alarm(() => this.beat());
 
@@ -30,11 +35,16 @@ export class Heartbeat<R extends Renewable> {
     private readonly backend: Backend,
     private readonly lease: number,
   ) {
-    this.period = Math.min(lease / BEATS_PER_LEASE, LONGEST_PERIOD_MS);
+    this.renewalPeriod = Math.min(lease / RENEWALS_PER_LEASE, LONGEST_RENEWAL_MS);
+    this.period = this.renewalPeriod / Math.ceil(this.renewalPeriod / LONGEST_BEAT_MS);
   }
 
   add(member: R): void {
-    if (this.members.size === 0) this.alarm.set(now() + this.period);
+    if (this.members.size === 0) {
+      const time = now();
+      this.alarm.set(time + this.period);
+      this.renewAt = time + this.renewalPeriod;
+    }
     this.members.add(member);
   }
 
@@ -49,17 +59,21 @@ export class Heartbeat<R extends Renewable> {
   }
 
   private beat(): void {
-    this.alarm.set(now() + this.period);
+    const time = now();
+    this.alarm.set(time + this.period);
+    // By the clock, since beats that each come late must not add up to a late renewal.
+    const isDue = time > this.renewAt - this.period / 2;
+    if (isDue) this.renewAt = time + this.renewalPeriod;
     for (const member of [...this.members]) {
       member.beat();
-      this.renewSoon(member);
+      if (isDue) this.renewSoon(member);
     }
   }
 
   private renewDue(): void {
     const batches = new Map<string, R[]>();
     for (const member of this.due) {
-      if (!member.joined || member.state === 'over') continue;
+      if (!member.isRenewable) continue;
       const keys = JSON.stringify(member.keys);
       const batch = batches.get(keys);
       if (batch) batch.push(member);
@@ -76,14 +90,17 @@ export class Heartbeat<R extends Renewable> {
   private renew(batch: R[]): void {
     const tickets = batch.map((member) => member.ticket);
     const sentAt = now();
-    this.backend.run(RENEW, batch[0]!.keys, [String(this.lease), ...tickets]).then(
+    this.backend.run(
+      RENEW,
+      batch[0]!.keys,
+      [String(this.lease), ...tickets],
       (reply) => {
         const [untilExpiry, ...states] = (reply as unknown[]).map(Number);
         let foundGrant = false;
         batch.forEach((member, index) => {
           // One that has queued again since has a new ticket, of which this says nothing.
           if (member.ticket !== tickets[index]) return;
-          foundGrant ||= member.state === 'waiting' && states[index]! > 0;
+          foundGrant ||= member.isWaiting && states[index]! > 0;
           member.renewed(sentAt, states[index]!, untilExpiry!);
         });
         if (foundGrant) this.backend.inbox.missed();

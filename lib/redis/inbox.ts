@@ -16,9 +16,11 @@ export interface Addressee {
 /** The one subscriber connection of a client. It opens when a call first has to wait. */
 export class Inbox {
   readonly id = Buffer.from(crypto.getRandomValues(new Uint8Array(12))).toString('base64url');
-  /** Those who wait, by ticket. */
+  /** Those whom Redis has told to wait, by ticket. */
   readonly addressees = new Map<string, Addressee>();
   isListening = false;
+  /** Changes when a message may have been lost to somebody who was not an addressee yet. */
+  gaps = 0;
   private serial = 0;
   private connection: { close?: () => void } | undefined = undefined;
   private openedAt = -Infinity;
@@ -64,7 +66,9 @@ export class Inbox {
     this.heardAt = now();
     this.firstMissAt = undefined;
     const [ticket, fence] = text.split(' ');
-    this.addressees.get(ticket!)?.admitted(Number(fence));
+    const addressee = this.addressees.get(ticket!);
+    if (addressee) addressee.admitted(Number(fence));
+    else this.gaps++;
   }
 
   private drop(): void {
@@ -76,6 +80,7 @@ export class Inbox {
 
   private setListening(isListening: boolean): void {
     this.isListening = isListening;
+    this.gaps++;
     this.firstMissAt = undefined;
     for (const addressee of this.addressees.values()) addressee.check();
   }

@@ -9,12 +9,15 @@ export const CHANNEL_PREFIX = `unpark:${VERSION}:wake:`;
 
 /** Braces would move the hash tag, and every lone surrogate would be sent as the same U+FFFD. */
 const RESERVED = /[%{}\p{Surrogate}]/gu;
+/** Quicker to rule out, and most keys have none. */
+const MAYBE_RESERVED = /[%{}\ud800-\udfff]/;
 
 function encode(what: string, text: unknown): string {
   if (typeof text !== 'string') throw badArgument(what, 'a string', text);
   if (text.length > LONGEST_TEXT) {
     throw badArgument(`the length of ${what}`, `at most ${LONGEST_TEXT}`, text.length, RangeError);
   }
+  if (!MAYBE_RESERVED.test(text)) return text;
   return text.replace(RESERVED, (char) => `%${char.charCodeAt(0).toString(16).padStart(4, '0')}`);
 }
 

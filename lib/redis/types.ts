@@ -31,7 +31,7 @@ export interface RedisRateLimiterOptions extends RedisOptions {
 export interface RedisGuard extends Guard {
   /**
    * Gives back what is held, and resolves when Redis has confirmed that. It never rejects: if Redis does
-   * not answer, it resolves within a second, and the hold ends with its lease at the latest.
+   * not answer, it resolves after about a second, and the hold ends with its lease at the latest.
    */
   // eslint-disable-next-line @typescript-eslint/no-misused-promises -- it never rejects, so it may be ignored
   release(): Promise<void>;
