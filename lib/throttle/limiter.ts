@@ -2,7 +2,7 @@ import { badArgument, checkFunction, checkLimit } from '../core/check.js';
 import { Hold } from '../core/hold.js';
 import { identifyLock } from '../core/identity.js';
 import { checkFlag } from './options.js';
-import { PlainCall, submit } from './plain-call.js';
+import { PlainCall, plainCaller } from './plain-call.js';
 import { Slots } from './slots.js';
 import { streamThrough } from './stream.js';
 import type { Limiter, LimiterOptions } from './types.js';
@@ -25,8 +25,7 @@ export function createLimiter(concurrency: number | LimiterOptions): Limiter {
   const rejectOnClear = checkFlag('rejectOnClear', options.rejectOnClear);
   const weights = new WeightCap();
 
-  const limit = ((fn: (...args: unknown[]) => unknown, ...args: unknown[]) =>
-    submit(slots, fn, args)) as Limiter;
+  const limit = plainCaller(slots) as Limiter;
 
   const members: Pick<Limiter, keyof Limiter> = {
     get activeCount() {

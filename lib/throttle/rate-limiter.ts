@@ -1,4 +1,4 @@
-import { checkOptions, checkWait } from '../core/check.js';
+import { badArgument, checkNumber, checkOptions, checkWait } from '../core/check.js';
 import { Alarm, now } from '../core/clock.js';
 import { priorityOf } from '../core/gate.js';
 import { Hold, type HoldOwner } from '../core/hold.js';
@@ -7,7 +7,6 @@ import { checkSection, runSection } from '../core/section.js';
 import type { HoldOptions, PriorityOptions, WaitOptions, WeightOptions } from '../core/types.js';
 import { WaitQueue } from '../core/wait-queue.js';
 import { Waiter } from '../core/waiter.js';
-import { checkDuration } from './options.js';
 import { checkRate, type Grant, RateWindow } from './rate-window.js';
 import type { RateLimiterOptions } from './types.js';
 import { WeightCap } from './weight-cap.js';
@@ -118,8 +117,9 @@ export class RateLimiter {
 
   /** Grants nothing for `ms` milliseconds, as a server's `Retry-After` asks. It never shortens a pause. */
   pauseFor(ms: number): void {
+    if (checkNumber('ms', ms, 0) === Infinity) throw badArgument('ms', 'finite', ms, RangeError);
     const queue = this.#queue;
-    queue.pausedUntil = Math.max(queue.pausedUntil, now() + checkDuration('ms', ms, 0));
+    queue.pausedUntil = Math.max(queue.pausedUntil, now() + ms);
     queue.reconsider();
   }
 

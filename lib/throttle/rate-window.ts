@@ -1,5 +1,5 @@
-import { checkLimit } from '../core/check.js';
-import { checkDuration, checkFlag } from './options.js';
+import { badArgument, checkLimit, checkNumber } from '../core/check.js';
+import { checkFlag } from './options.js';
 import type { Rate } from './types.js';
 
 /** A timer can be this late. Spread grants with gaps of that order make the lateness up, or the rate would sag. */
@@ -13,11 +13,11 @@ export interface Grant {
 }
 
 export function checkRate({ limit, interval, spread }: Partial<Rate>): Rate {
-  return {
-    limit: checkLimit('limit', limit, 1),
-    interval: checkDuration('interval', interval, Number.MIN_VALUE),
-    spread: checkFlag('spread', spread),
-  };
+  checkLimit('limit', limit, 1);
+  if (checkNumber('interval', interval) <= 0 || interval === Infinity) {
+    throw badArgument('interval', 'above 0 and finite', interval, RangeError);
+  }
+  return { limit, interval, spread: checkFlag('spread', spread) } as Rate;
 }
 
 /**

@@ -27,7 +27,7 @@ export class Slots extends Gate<number> {
     return true;
   }
 
-  protected giveBack(weight: number): void {
+  giveBack(weight: number): void {
     this.used -= weight;
     this.active--;
   }

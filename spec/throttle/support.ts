@@ -2,7 +2,8 @@ import { jest } from '@jest/globals';
 import { once } from 'node:events';
 import { createServer, type RequestListener } from 'node:http';
 import type { AddressInfo } from 'node:net';
-import { deferred, flush } from '../support/async.js';
+import { throttleFetch, type ThrottleFetchOptions } from '../../lib/index.js';
+import { deferred, flush, track } from '../support/async.js';
 
 /** Tasks that a spec finishes by hand. */
 export function manualTasks() {
@@ -56,27 +57,34 @@ export async function closeServers() {
   await Promise.all(closers.splice(0).map((close) => close()));
 }
 
-/** A fetch whose calls a spec answers by hand. */
-export function manualFetch() {
+/** A throttled fetch over one whose calls a spec answers by hand. URLs are written without `http://`. */
+export function throttled(options: ThrottleFetchOptions) {
   const calls: {
     url: string;
     init: RequestInit | undefined;
     at: number;
     answer(response: Response): void;
-    fail(error: unknown): void;
   }[] = [];
   const elapsed = stopwatch();
-  const send: typeof fetch = (input, init) =>
-    new Promise((answer, fail) => {
-      calls.push({
-        url: input instanceof Request ? input.url : String(input),
-        init,
-        at: elapsed(),
-        answer,
-        fail,
-      });
-    });
-  return { calls, send, urls: () => calls.map(({ url }) => url) };
+  const limited = throttleFetch({
+    ...options,
+    fetch: (input, init) =>
+      new Promise((answer) => {
+        calls.push({
+          url: input instanceof Request ? input.url : String(input),
+          init,
+          at: elapsed(),
+          answer,
+        });
+      }),
+  });
+  return {
+    limited,
+    calls,
+    get: (...urls: string[]) => urls.map((url) => track(limited(`http://${url}`))),
+    urls: () => calls.map(({ url }) => url.replace('http://', '')),
+    times: () => calls.map(({ at }) => at),
+  };
 }
 
 export const empty = (status = 200, headers: Record<string, string> = {}) =>

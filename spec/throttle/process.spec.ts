@@ -1,0 +1,96 @@
+// What shows only in a real process: exit, memory, and work with the diagnostics entry.
+import { expect, it } from '@jest/globals';
+import { runScript } from '../support/child.js';
+
+async function outputOf(source: string) {
+  const prelude = `
+    import { createLimiter, RateLimiter, sleep, throttleFetch } from 'unpark';
+    const heap = () => (gc(), process.memoryUsage().heapUsed);
+    const print = (value) => console.log(JSON.stringify(value));`;
+  const { code, stdout, stderr } = await runScript(prelude + source, ['--expose-gc']);
+  expect({ code, stderr }).toEqual({ code: 0, stderr: '' });
+  return JSON.parse(stdout);
+}
+
+it('exits after the last job, despite hour-long intervals, pauses and timeouts', async () => {
+  const output = await outputOf(`
+    const hour = 3_600_000;
+    const limit = createLimiter(1);
+    await Promise.all([1, 2].map(() => limit.run(() => sleep(1), { timeout: hour, holdTimeout: hour })));
+    const rate = new RateLimiter({ limit: 1, interval: hour });
+    await rate.acquire();
+    await rate.acquire({ timeout: 1 }).catch(() => {});
+    rate.pauseFor(hour);
+    const fetch = async () => new Response('busy', { status: 429, headers: { 'retry-after': '3600' } });
+    const limited = throttleFetch({ concurrency: 1, rate: { limit: 1, interval: hour }, maxRetryAfter: hour, fetch });
+    print((await limited('http://a/')).status);`);
+  expect(output).toBe(429);
+});
+
+it('streams ten million items at cap 10, ten at once, on a flat heap', async () => {
+  const output = await outputOf(`
+    function* items() { for (let i = 0; i < 1e7; i++) yield i; }
+    let running = 0, peak = 0, count = 0, early;
+    async function work(item) {
+      peak = Math.max(peak, ++running);
+      for (let turns = item < 100 ? 100 : 0; turns > 0; turns--) await undefined;
+      running--;
+      return item;
+    }
+    for await (const item of createLimiter(10).stream(items(), work)) {
+      if (item !== count++) throw new Error('out of order');
+      if (count === 1e5) early = heap();
+      if (count === 1e7) print({ peak, growth: heap() - early });
+    }`);
+  expect(output.peak).toBe(10);
+  expect(output.growth).toBeLessThan(1e6);
+}, 120_000);
+
+it('forgets idle origins once their rate windows have passed', async () => {
+  const { held, left } = await outputOf(`
+    let time = 0;
+    performance.now = () => time;
+    const response = new Response(null);
+    const limited = throttleFetch({ perOrigin: true, rate: { limit: 1, interval: 5000 }, fetch: async () => response });
+    await limited('http://first/');
+    const before = heap();
+    for (let i = 0; i < 20_000; i++) await limited('http://host' + i);
+    const held = heap() - before;
+    time += 5000;
+    await limited('http://last/');
+    print({ held, left: heap() - before });
+    await limited('http://still-in-use/');`);
+  expect(left).toBeLessThan(held / 10);
+});
+
+it('closes the connection of a response that was dropped unread', async () => {
+  const output = await outputOf(`
+    import { createServer } from 'node:http';
+    let closed = false;
+    const server = createServer((req, res) => res.on('close', () => (closed = true)).write('x'.repeat(1000)));
+    await new Promise((resolve) => server.listen(0, '127.0.0.1', resolve));
+    const limited = throttleFetch({ concurrency: 1, readAhead: 10, unreadTimeout: 1 });
+    await limited('http://127.0.0.1:' + server.address().port).then(() => {});
+    for (let tries = 0; !closed && tries < 200; tries++) await sleep(20).then(gc);
+    print(closed);
+    server.close().closeAllConnections();`);
+  expect(output).toBe(true);
+});
+
+it('shows diagnostics a limiter whose tasks all wait on it, and no deadlock in a rate limiter', async () => {
+  const output = await outputOf(`
+    import { enableDiagnostics } from 'unpark/diagnostics';
+    enableDiagnostics({ deadlockAfter: 10, rejectDeadlocks: true, onDeadlock() {} });
+    const alive = setInterval(() => {}, 1000);
+    const outcome = (promise) => promise.then(() => 'fine', (error) => error.name);
+    const limit = createLimiter(1);
+    const rate = new RateLimiter({ limit: 1, interval: 100 });
+    print([
+      await outcome(limit(() => limit(() => {}))),
+      await outcome(limit.run(() => limit.run(() => {}))),
+      await outcome(limit.stream([1], () => limit(() => {})).next()),
+      await outcome(limit(() => rate.run(() => rate.run(() => {})))),
+    ]);
+    clearInterval(alive);`);
+  expect(output).toEqual(['DeadlockError', 'DeadlockError', 'DeadlockError', 'fine']);
+});
