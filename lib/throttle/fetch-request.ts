@@ -29,7 +29,7 @@ export function originOf(input: FetchInput): string {
   const url = asRequest(input)?.url ?? (input as string);
   try {
     // `Request` knows the base of a relative URL, in a page and in a worker.
-    return new URL(URL.canParse(url) ? url : new Request(url).url).origin;
+    return new URL(new Request(url).url).origin;
   } catch {
     // The underlying fetch may have a base of its own, and otherwise gives its usual error.
     return '';

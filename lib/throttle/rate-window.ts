@@ -36,9 +36,11 @@ export class RateWindow {
 
   /** Forgets the grants that have left the window, and says whether any remain. */
   expire(time: number): boolean {
-    while (this.oldest && this.oldest.time + this.rate.interval <= time) {
-      this.total -= this.oldest.weight;
-      this.oldest = this.oldest.next;
+    for (let grant; (grant = this.oldest) && grant.time + this.rate.interval <= time;) {
+      this.total -= grant.weight;
+      this.oldest = grant.next;
+      // Long-running work still has its grant, and must not keep every later one alive.
+      grant.next = undefined;
     }
     return this.total > 0;
   }

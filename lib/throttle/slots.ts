@@ -20,6 +20,11 @@ export class Slots extends Gate<number> {
     super(identity);
   }
 
+  /** For diagnostics: tasks that wait for `resume` are not deadlocked. */
+  get mayOpenOtherwise(): boolean {
+    return this.paused;
+  }
+
   tryTake(weight: number): boolean {
     if (this.used + weight > this.concurrency || this.paused) return false;
     this.used += weight;

@@ -4,6 +4,7 @@ import { subscribe, unsubscribe } from '../core/abort.js';
 import { badArgument, checkFunction, checkOptions, checkWait } from '../core/check.js';
 import { CancellationError } from '../core/errors.js';
 import { Hold } from '../core/hold.js';
+import { tracer } from '../core/trace.js';
 import { checkFlag } from './options.js';
 import type { Slots } from './slots.js';
 import type { StreamOptions } from './types.js';
@@ -34,6 +35,8 @@ export function streamThrough<Item, T>(
   checkFlag('ordered', ordered);
   if (!signal?.aborted) checkWait({ signal });
 
+  /** For diagnostics, since none of the user's code is on the stack when a call is submitted. */
+  const origin = tracer && new Error();
   /** Finished results, by their place in the output. */
   const results = new Map<number, T>();
   const calls = new Set<Call>();
@@ -98,7 +101,11 @@ export function streamThrough<Item, T>(
       }
     };
     calls.add(call);
-    void slots.run(call, work, undefined).then(undefined, stop).then(forget);
+    const enqueue = (): Promise<void> => slots.run(call, work, undefined);
+    (origin && tracer ? tracer.onBehalfOf(origin, enqueue) : enqueue()).then(forget, (error) => {
+      stop(error);
+      forget();
+    });
   }
 
   async function feed(): Promise<void> {

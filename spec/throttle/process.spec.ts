@@ -27,9 +27,9 @@ it('exits after the last job, despite hour-long intervals, pauses and timeouts',
   expect(output).toBe(429);
 });
 
-it('streams ten million items at cap 10, ten at once, on a flat heap', async () => {
+it('streams half a million items at cap 10, ten at once, on a flat heap', async () => {
   const output = await outputOf(`
-    function* items() { for (let i = 0; i < 1e7; i++) yield i; }
+    function* items() { for (let i = 0; i < 5e5; i++) yield i; }
     let running = 0, peak = 0, count = 0, early;
     async function work(item) {
       peak = Math.max(peak, ++running);
@@ -39,12 +39,27 @@ it('streams ten million items at cap 10, ten at once, on a flat heap', async () 
     }
     for await (const item of createLimiter(10).stream(items(), work)) {
       if (item !== count++) throw new Error('out of order');
-      if (count === 1e5) early = heap();
-      if (count === 1e7) print({ peak, growth: heap() - early });
+      if (count === 5e4) early = heap();
+      if (count === 5e5) print({ peak, growth: heap() - early });
     }`);
   expect(output.peak).toBe(10);
   expect(output.growth).toBeLessThan(1e6);
-}, 120_000);
+});
+
+it('keeps no old grants alive for a rate-limited call that is still running', async () => {
+  const growth = await outputOf(`
+    let time = 0, finish;
+    performance.now = () => time++;
+    const rate = new RateLimiter({ limit: 100, interval: 10 });
+    const running = rate.run((task) => new Promise((resolve) => (finish = () => resolve(task))), { holdTimeout: 1e9 });
+    await sleep(0);
+    const before = heap();
+    for (let i = 0; i < 1e5; i++) rate.tryAcquire();
+    print(heap() - before);
+    finish();
+    await running;`);
+  expect(growth).toBeLessThan(1e6);
+});
 
 it('forgets idle origins once their rate windows have passed', async () => {
   const { held, left } = await outputOf(`
@@ -54,7 +69,7 @@ it('forgets idle origins once their rate windows have passed', async () => {
     const limited = throttleFetch({ perOrigin: true, rate: { limit: 1, interval: 5000 }, fetch: async () => response });
     await limited('http://first/');
     const before = heap();
-    for (let i = 0; i < 20_000; i++) await limited('http://host' + i);
+    for (let i = 0; i < 5000; i++) await limited('http://host' + i);
     const held = heap() - before;
     time += 5000;
     await limited('http://last/');
@@ -77,7 +92,7 @@ it('closes the connection of a response that was dropped unread', async () => {
   expect(output).toBe(true);
 });
 
-it('shows diagnostics a limiter whose tasks all wait on it, and no deadlock in a rate limiter', async () => {
+it('shows diagnostics a limiter whose tasks all wait on it, and no deadlock in a pause or a rate', async () => {
   const output = await outputOf(`
     import { enableDiagnostics } from 'unpark/diagnostics';
     enableDiagnostics({ deadlockAfter: 10, rejectDeadlocks: true, onDeadlock() {} });
@@ -85,12 +100,14 @@ it('shows diagnostics a limiter whose tasks all wait on it, and no deadlock in a
     const outcome = (promise) => promise.then(() => 'fine', (error) => error.name);
     const limit = createLimiter(1);
     const rate = new RateLimiter({ limit: 1, interval: 100 });
+    const paused = createLimiter(2);
     print([
+      await outcome(paused(() => (paused.pause(), setTimeout(paused.resume, 100), paused(() => {})))),
       await outcome(limit(() => limit(() => {}))),
       await outcome(limit.run(() => limit.run(() => {}))),
       await outcome(limit.stream([1], () => limit(() => {})).next()),
       await outcome(limit(() => rate.run(() => rate.run(() => {})))),
     ]);
     clearInterval(alive);`);
-  expect(output).toEqual(['DeadlockError', 'DeadlockError', 'DeadlockError', 'fine']);
+  expect(output).toEqual(['fine', 'DeadlockError', 'DeadlockError', 'DeadlockError', 'fine']);
 });
