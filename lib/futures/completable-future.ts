@@ -1,10 +1,12 @@
 import { badArgument, checkFunction } from '../core/check.js';
 import { isThenable } from '../core/thenable.js';
+import type { NameOptions } from '../core/types.js';
 import { defer, delayed, direct } from './execution.js';
 import { Future } from './future.js';
+import { gettersOf } from './getter.js';
 import { attach, drain } from './graph.js';
-import { awaitAll, awaitAny, type Wiring } from './inputs.js';
-import { ACCEPT, APPLY, HANDLE, RECOVER, type StageFunction, toStage, WATCH } from './stage.js';
+import { awaitAll, awaitAny, toArray, type Wiring } from './inputs.js';
+import { ACCEPT, APPLY, HANDLE, RECOVER, Stage, type StageFunction, toStage, WATCH } from './stage.js';
 import type { Executor, Supplier, SupplyOptions } from './types.js';
 
 type Step<In, Out> = (input: In) => Out | PromiseLike<Out>;
@@ -25,7 +27,24 @@ type Handler<T, Out> = (value: T | undefined, error: unknown) => Out | PromiseLi
  *   .orTimeout(500, { upstream: true })
  *   .exceptionally(() => guest);
  */
-export class CompletableFuture<T> extends Future<T> {
+export class CompletableFuture<T> {
+  // In place of `extends`: V8 does not inline a derived constructor, which costs a chain a third of its speed.
+  static {
+    Object.setPrototypeOf(this.prototype, Future.prototype);
+  }
+
+  readonly #stage = new Stage();
+
+  /** A pending future, to be settled with `complete`, `completeExceptionally` or `cancel`. */
+  constructor(options?: NameOptions) {
+    if (options !== undefined) gettersOf(this.#stage, options);
+  }
+
+  /** @internal */
+  get stage(): Stage {
+    return this.#stage;
+  }
+
   /** A future that has `value` already. */
   static completedFuture(): CompletableFuture<void>;
   static completedFuture<T>(value: T): CompletableFuture<Awaited<T>>;
@@ -264,6 +283,8 @@ export class CompletableFuture<T> extends Future<T> {
   }
 }
 
+export interface CompletableFuture<T> extends Future<T> {}
+
 function withoutInput(fn: () => unknown): () => unknown {
   checkFunction('fn', fn);
   return () => fn();
@@ -276,7 +297,8 @@ function withPair<A, B>(fn: PairStep<A, B, unknown>): (pair: [A, B]) => unknown 
 
 /** A stage that has no input yet. It is a plain one unless there is an executor. */
 function newStage<U>(shape: number, fn: unknown, executor: Executor | undefined): CompletableFuture<U> {
-  checkFunction('fn', fn);
+  // Tested here first, because a call into the core on this path shows in the benchmark.
+  if (typeof fn !== 'function') checkFunction('fn', fn);
   const future = new CompletableFuture<U>();
   const { stage } = future;
   stage.shape = shape;
@@ -293,7 +315,7 @@ function ofOne<U>(
 ): CompletableFuture<U> {
   const future = newStage<U>(shape, fn, executor);
   attach(future.stage, source.stage);
-  drain();
+  if (source.isDone) drain();
   return future;
 }
 
@@ -314,9 +336,7 @@ function ofMany<U>(
   inputs: Iterable<unknown>,
   future = new CompletableFuture<U>(),
 ): CompletableFuture<U> {
-  if (typeof inputs?.[Symbol.iterator] !== 'function') throw badArgument('futures', 'an iterable', inputs);
-  // Copied first, so that an iterator that throws has had no effect.
-  wire(future.stage, [...inputs].map(toStage));
+  wire(future.stage, toArray('futures', inputs).map(toStage));
   drain();
   return future;
 }

@@ -3,7 +3,7 @@
 import { AbortScope, subscribe, unsubscribe } from '../core/abort.js';
 import { checkFunction, checkNumber, checkOptions, checkWait } from '../core/check.js';
 import { Alarm, now } from '../core/clock.js';
-import { attach, drain, extrasOf, FULFILLED, Link, observe, onSettled, REJECTED, settle } from './graph.js';
+import { drain, extrasOf, FULFILLED, Link, observe, onSettled, REJECTED, settle } from './graph.js';
 import { interrupt } from './interrupt.js';
 import { DEFERRED, FOREIGN, type Stage, type StageFunction, stageFor } from './stage.js';
 import type { Executor, Supplier, SupplyOptions } from './types.js';
@@ -47,8 +47,7 @@ export function supply(
       if (inner) observe(inner);
     } else if (inner) {
       // A link, because the stage may be waiting for a source of its own as well.
-      const link = new Link(() => settle(stage, inner.state, inner.outcome));
-      extras.links = [...extras.links, attach(link, inner)];
+      extras.links.push(new Link([inner], () => settle(stage, inner.state, inner.outcome)));
     } else {
       settle(stage, state, result);
     }
@@ -91,7 +90,7 @@ function execute(stage: Stage, executor: Executor, work: () => Stage | undefined
     const finished =
       inner &&
       new Promise<void>((resolve) => {
-        if (inner.shape === FOREIGN) attach(new Link(() => resolve()), inner);
+        if (inner.shape === FOREIGN) new Link([inner], () => resolve());
         else onSettled(stage, resolve);
       });
     drain();

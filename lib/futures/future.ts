@@ -1,13 +1,12 @@
 import { badArgument, checkWait } from '../core/check.js';
 import { IllegalStateError } from '../core/errors.js';
-import { identify, type Identity } from '../core/identity.js';
 import { isThenable } from '../core/thenable.js';
-import type { NameOptions, WaitOptions } from '../core/types.js';
-import { WaitQueue } from '../core/wait-queue.js';
+import type { WaitOptions } from '../core/types.js';
 import { waitTimeout } from '../core/waiter.js';
 import { supplyWith } from './execution.js';
-import { Getter } from './getter.js';
+import { Getter, gettersOf, identityOf, KIND } from './getter.js';
 import {
+  countDependents,
   drain,
   FULFILLED,
   isCancelled,
@@ -19,57 +18,43 @@ import {
   toPromise,
 } from './graph.js';
 import { cancellation, interrupt, limitTime, upstreamOf } from './interrupt.js';
-import { Stage } from './stage.js';
+import type { Stage } from './stage.js';
 import type { CancelOptions, FutureState, Supplier, SupplyOptions } from './types.js';
 
-const KIND = 'CompletableFuture';
-
-/** The half of `CompletableFuture` that settles and reads one future. */
+/** The half of `CompletableFuture` that settles and reads one future. It must have no fields. */
 export abstract class Future<T> implements PromiseLike<T> {
-  readonly #stage = new Stage();
-  /** Where calls of `get` wait. Made on first need, unless there is a name to keep. */
-  #queue: WaitQueue | undefined;
-
-  constructor(options?: NameOptions) {
-    if (options !== undefined) this.#queue = new WaitQueue(identify(KIND, options));
-  }
-
   /** @internal */
-  get stage(): Stage {
-    return this.#stage;
-  }
+  abstract get stage(): Stage;
 
   /** How it stands now. Reading this does not count as observing a failure. */
   get state(): FutureState {
     if (this.isCancelled) return 'cancelled';
-    return (['pending', 'fulfilled', 'rejected'] as const)[this.#stage.state]!;
+    return (['pending', 'fulfilled', 'rejected'] as const)[this.stage.state]!;
   }
 
   /** Whether it has settled, in any way. */
   get isDone(): boolean {
-    return this.#stage.state !== PENDING;
+    return this.stage.state !== PENDING;
   }
 
   /** Whether it was cancelled, or passed on the cancellation of a source. */
   get isCancelled(): boolean {
-    return isCancelled(this.#stage);
+    return isCancelled(this.stage);
   }
 
   /** Whether it has failed, by cancellation too. */
   get isCompletedExceptionally(): boolean {
-    return this.#stage.state === REJECTED;
+    return this.stage.state === REJECTED;
   }
 
-  /** How many stages and calls wait for it. They are counted on each read, so this is for monitoring. */
+  /** How many stages and calls wait for it. */
   get numberOfDependents(): number {
-    let count = 0;
-    for (let dependent = this.#stage.first; dependent; dependent = dependent.next) count++;
-    return count;
+    return countDependents(this.stage);
   }
 
   /** The value, or `fallback` while pending. Throws the error if it has failed. */
   getNow<U = T>(fallback: U): T | U {
-    const stage = this.#stage;
+    const { stage } = this;
     if (stage.state !== REJECTED) return stage.state ? (stage.outcome as T) : fallback;
     observe(stage);
     throw stage.outcome;
@@ -77,12 +62,12 @@ export abstract class Future<T> implements PromiseLike<T> {
 
   /** The value. Throws `IllegalStateError` unless `state` is `'fulfilled'`. */
   resultNow(): T {
-    return this.#outcomeIf('fulfilled') as T;
+    return outcomeIf(this, 'fulfilled') as T;
   }
 
   /** The error. Throws `IllegalStateError` unless `state` is `'rejected'`. */
   exceptionNow(): unknown {
-    return this.#outcomeIf('rejected');
+    return outcomeIf(this, 'rejected');
   }
 
   /**
@@ -96,7 +81,7 @@ export abstract class Future<T> implements PromiseLike<T> {
     } catch (error) {
       return Promise.reject(error);
     }
-    return this.isDone ? toPromise(this.#stage) : this.#getters.park(new Getter(this.#stage), options);
+    return this.isDone ? toPromise(this.stage) : gettersOf(this.stage).park(new Getter(this.stage), options);
   }
 
   /** As on a promise: returns a native promise, and calls back in a microtask, in the caller's context. */
@@ -104,7 +89,7 @@ export abstract class Future<T> implements PromiseLike<T> {
     onFulfilled?: ((value: T) => A | PromiseLike<A>) | null,
     onRejected?: ((error: unknown) => B | PromiseLike<B>) | null,
   ): Promise<A | B> {
-    return toPromise<T>(this.#stage).then(onFulfilled, onRejected);
+    return toPromise<T>(this.stage).then(onFulfilled, onRejected);
   }
 
   /** As on a promise. `exceptionally` is the form that returns a future. */
@@ -114,7 +99,7 @@ export abstract class Future<T> implements PromiseLike<T> {
 
   /** As on a promise. `whenComplete` is the form that returns a future. */
   finally(onFinally?: (() => unknown) | null): Promise<T> {
-    return toPromise<T>(this.#stage).finally(onFinally);
+    return toPromise<T>(this.stage).finally(onFinally);
   }
 
   /**
@@ -122,12 +107,19 @@ export abstract class Future<T> implements PromiseLike<T> {
    * Given a thenable, it stays pending until that settles, and only a cancellation or timeout can come first.
    */
   complete(value: T | PromiseLike<T>): boolean {
-    return this.#decide(FULFILLED, value);
+    const { stage } = this;
+    if (stage.isDecided) return false;
+    stage.commit(value);
+    return true;
   }
 
   /** Fails it and runs its plain stages. Returns false, and does nothing, if it was completed before. */
   completeExceptionally(error: unknown): boolean {
-    return this.#decide(REJECTED, error);
+    const { stage } = this;
+    if (stage.isDecided) return false;
+    settle(stage, REJECTED, error);
+    drain();
+    return true;
   }
 
   /**
@@ -136,7 +128,7 @@ export abstract class Future<T> implements PromiseLike<T> {
    * Cancellation: cancelling or timing out this future aborts the supplier's signal, or skips the supplier.
    */
   completeAsync(supplier: Supplier<T>, options?: SupplyOptions): this {
-    supplyWith(this.#stage, supplier, options);
+    supplyWith(this.stage, supplier, options);
     return this;
   }
 
@@ -144,8 +136,8 @@ export abstract class Future<T> implements PromiseLike<T> {
   cancel(options?: CancelOptions): boolean {
     const upstream = upstreamOf(options);
     if (this.isDone) return false;
-    const error = cancellation(this.#identity.label);
-    interrupt(this.#stage, error, upstream ? error : undefined);
+    const error = cancellation(identityOf(this.stage).label);
+    interrupt(this.stage, error, upstream ? error : undefined);
     return true;
   }
 
@@ -157,9 +149,9 @@ export abstract class Future<T> implements PromiseLike<T> {
    */
   orTimeout(ms: number, options?: CancelOptions): this {
     const upstream = upstreamOf(options);
-    limitTime(this.#stage, ms, () => {
-      const cause = waitTimeout(this.#identity, ms);
-      interrupt(this.#stage, cause, upstream ? cancellation(KIND, { cause }) : undefined);
+    limitTime(this.stage, ms, () => {
+      const cause = waitTimeout(identityOf(this.stage), ms);
+      interrupt(this.stage, cause, upstream ? cancellation(KIND, { cause }) : undefined);
     });
     return this;
   }
@@ -170,12 +162,11 @@ export abstract class Future<T> implements PromiseLike<T> {
    * Cancellation: the timeout aborts its supplier's signal, and leaves its sources alone.
    */
   completeOnTimeout(value: T, ms: number): this {
-    const stage = this.#stage;
+    const { stage } = this;
     limitTime(stage, ms, () => {
       const scopes = stage.extras?.scopes;
-      stage.commit(FULFILLED, value);
-      scopes?.forEach((scope) => scope.abort(waitTimeout(this.#identity, ms)));
-      drain();
+      stage.commit(value);
+      scopes?.forEach((scope) => scope.abort(waitTimeout(identityOf(this.stage), ms)));
     });
     return this;
   }
@@ -183,46 +174,29 @@ export abstract class Future<T> implements PromiseLike<T> {
   /** Sets the value even if it has settled. Stages that have run keep their results. For error recovery. */
   obtrudeValue(value: T): void {
     if (isThenable(value)) throw badArgument('value', 'a plain value, not a thenable', value);
-    this.#obtrude(FULFILLED, value);
+    obtrude(this.stage, FULFILLED, value);
   }
 
   /** Sets the error even if it has settled. Stages that have run keep their results. */
   obtrudeException(error: unknown): void {
-    this.#obtrude(REJECTED, error);
+    obtrude(this.stage, REJECTED, error);
   }
+}
 
-  get #getters(): WaitQueue {
-    return (this.#queue ??= new WaitQueue(identify(KIND)));
-  }
+function obtrude(stage: Stage, state: number, outcome: unknown): void {
+  if (settle(stage, state, outcome)) return drain();
+  // The failure that is replaced has been dealt with. A new one has yet to be seen.
+  observe(stage);
+  Object.assign(stage, { state, outcome, observed: false });
+  reportIfUnobserved(stage);
+}
 
-  get #identity(): Identity {
-    return this.#getters.identity;
-  }
-
-  #decide(state: number, outcome: unknown): boolean {
-    if (this.#stage.isDecided) return false;
-    this.#stage.commit(state, outcome);
-    drain();
-    return true;
-  }
-
-  #obtrude(state: number, outcome: unknown): void {
-    const stage = this.#stage;
-    if (settle(stage, state, outcome)) return drain();
-    // The failure that is replaced has been dealt with. A new one has yet to be seen.
-    observe(stage);
-    Object.assign(stage, { state, outcome, observed: false });
-    reportIfUnobserved(stage);
-  }
-
-  #outcomeIf(expected: FutureState): unknown {
-    const stage = this.#stage;
-    const failed = stage.state === REJECTED;
-    if (failed) observe(stage);
-    if (this.state === expected) return stage.outcome;
-    throw new IllegalStateError(
-      `${this.#identity.label} is ${this.state}, not ${expected}`,
-      failed ? { cause: stage.outcome } : undefined,
-    );
-  }
+function outcomeIf({ stage, state }: Future<unknown>, expected: FutureState): unknown {
+  const failed = stage.state === REJECTED;
+  if (failed) observe(stage);
+  if (state === expected) return stage.outcome;
+  throw new IllegalStateError(
+    `${identityOf(stage).label} is ${state}, not ${expected}`,
+    failed ? { cause: stage.outcome } : undefined,
+  );
 }

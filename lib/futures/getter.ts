@@ -1,15 +1,32 @@
+import { identify, type Identity } from '../core/identity.js';
+import type { NameOptions } from '../core/types.js';
+import { WaitQueue } from '../core/wait-queue.js';
 import { Waiter } from '../core/waiter.js';
-import { attach, type Cell, detach, FULFILLED, Link } from './graph.js';
+import { type Cell, FULFILLED, Link } from './graph.js';
+
+export const KIND = 'CompletableFuture';
+
+/** Kept aside, because most futures have neither a name nor a call of `get`. */
+const queues = new WeakMap<Cell, WaitQueue>();
+
+/** Where the calls of `get` wait. The first call for a cell gives it its name. */
+export function gettersOf(cell: Cell, options?: NameOptions): WaitQueue {
+  if (!queues.has(cell)) queues.set(cell, new WaitQueue(identify(KIND, options)));
+  return queues.get(cell)!;
+}
+
+export function identityOf(cell: Cell): Identity {
+  return queues.get(cell)?.identity ?? identify(KIND);
+}
 
 /** One call of `get` on a pending future. It is a dependent for exactly as long as it waits. */
 export class Getter extends Waiter<Link> {
   constructor(cell: Cell) {
-    super(new Link(() => this.deliver(cell)));
-    attach(this.payload, cell);
+    super(new Link([cell], () => this.deliver(cell)));
   }
 
   override disarm(): void {
-    detach(this.payload);
+    this.payload.detach();
     super.disarm();
   }
 

@@ -1,28 +1,29 @@
-// How outcomes travel. A pending cell keeps its dependents in a list. Settling it moves that list to the
-// end of one shared queue, and `drain` fires the queue from a loop, so that no depth of chain or recursion
-// grows the stack. Dependents therefore fire in the order in which their sources settled.
+// How outcomes travel. A cell that settles with dependents joins one shared queue, and `drain` fires the
+// queue from a loop, so that no depth of chain or recursion grows the stack. Dependents therefore fire in
+// the order in which their sources settled, and those of one source in the order in which they came.
 //
 // Nothing here drains by itself. Whoever calls `settle` or `attach` from outside a dependent calls `drain`
 // once its own state is whole, because that runs users' functions.
 import type { AbortScope } from '../core/abort.js';
 import { withoutReentrantHolds } from '../core/async-context.js';
 import { CancellationError } from '../core/errors.js';
-import { append, type Linked, type List, unlink } from '../core/list.js';
 
 export const PENDING = 0;
 export const FULFILLED = 1;
 export const REJECTED = 2;
 
-/** Something that waits for a cell. */
-export interface Dependent extends Linked<Dependent> {
-  /** Set until it fires or is detached. It is in that cell's list, or in the queue if the cell has settled. */
-  source: Cell | undefined;
+/** Something that waits for cells. */
+export interface Dependent {
   /** Must not throw. */
   fire(source: Cell): void;
 }
 
 /** The state of one future. It is a dependent itself, so that a one-input stage needs no link. */
-export interface Cell extends Dependent, List<Dependent> {
+export interface Cell extends Dependent {
+  /** What it waits for as that dependent. */
+  source: Cell | undefined;
+  /** Those that have yet to fire. Most cells have one, which is kept without a set. */
+  dependents: Dependent | Set<Dependent> | undefined;
   state: number;
   outcome: unknown;
   /** True once anything has looked for a failure. Until then a failure is held in a rejected promise. */
@@ -35,21 +36,33 @@ export interface Cell extends Dependent, List<Dependent> {
 /** What only some pending cells have. */
 export interface Extras {
   /** How it waits for sources other than `source`. */
-  links: Dependent[];
+  links: Link[];
   /** The signals of its suppliers. */
   scopes: AbortScope[];
   hooks: (() => void)[];
 }
 
+/** A callback that waits for any number of cells, and is called once for each distinct one. */
 export class Link implements Dependent {
-  previous: Dependent | undefined = undefined;
-  next: Dependent | undefined = undefined;
-  source: Cell | undefined = undefined;
+  /** Starts as the number of distinct sources, for `fire` to count down. */
+  count = 0;
 
-  constructor(readonly fire: (source: Cell) => void) {}
+  constructor(
+    readonly sources: Cell[],
+    readonly fire: (source: Cell) => void,
+  ) {
+    for (const source of sources) if (addDependent(source, this)) this.count++;
+  }
+
+  detach(): void {
+    for (const source of this.sources.splice(0)) removeDependent(source, this);
+  }
 }
 
-const ready: List<Dependent> = { first: undefined, last: undefined };
+/** Settled cells with dependents to fire, from `head` up to `tail`. */
+const ready: (Cell | undefined)[] = [];
+let head = 0;
+let tail = 0;
 let draining = false;
 
 export function extrasOf(cell: Cell): Extras {
@@ -64,7 +77,7 @@ export function onSettled(cell: Cell, hook: () => void): void {
 
 /** Lasts even if the observer leaves: as with `Promise.race`, a loser that fails late is not reported. */
 export function observe(cell: Cell): void {
-  if (typeof cell.observed === 'object') cell.observed.catch(() => {});
+  if (cell.state === REJECTED && typeof cell.observed !== 'boolean') cell.observed.catch(() => {});
   cell.observed = true;
 }
 
@@ -79,66 +92,121 @@ export function isCancelled(cell: Cell): boolean {
   return cell.state === REJECTED && cell.outcome instanceof CancellationError;
 }
 
-export function attach<D extends Dependent>(dependent: D, source: Cell): D {
-  observe(source);
-  dependent.source = source;
-  append(source.state ? ready : source, dependent);
-  return dependent;
+export function countDependents({ state, dependents }: Cell): number {
+  if (state || !dependents) return 0;
+  return dependents instanceof Set ? dependents.size : 1;
 }
 
-export function detach(dependent: Dependent): void {
-  const { source } = dependent;
-  if (source === undefined) return;
-  dependent.source = undefined;
-  unlink(source.state ? ready : source, dependent);
+/** Returns false if it was there already. */
+function addDependent(source: Cell, dependent: Dependent): boolean {
+  const { dependents } = source;
+  observe(source);
+  if (dependents === undefined) {
+    source.dependents = dependent;
+    if (source.state !== PENDING) ready[tail++] = source;
+    return true;
+  }
+  const set = dependents instanceof Set ? dependents : (source.dependents = new Set([dependents]));
+  return set.size < set.add(dependent).size;
+}
+
+function removeDependent(source: Cell, dependent: Dependent): void {
+  const { dependents } = source;
+  if (dependents === dependent) source.dependents = undefined;
+  else if (dependents instanceof Set) dependents.delete(dependent);
+}
+
+export function attach(cell: Cell, source: Cell): void {
+  cell.source = source;
+  if (source.state === PENDING && source.dependents === undefined) {
+    // `addDependent`, unrolled for the common case, which the benchmark shows to be faster.
+    source.observed = true;
+    source.dependents = cell;
+  } else {
+    addDependent(source, cell);
+  }
 }
 
 export function detachFromSources(cell: Cell): void {
-  detach(cell);
-  cell.extras?.links.forEach(detach);
+  if (cell.source !== undefined) removeDependent(cell.source, cell);
+  cell.source = undefined;
+  cell.extras?.links.forEach((link) => link.detach());
 }
 
 /** Does nothing, and returns false, if `cell` has settled before. */
 export function settle(cell: Cell, state: number, outcome: unknown): boolean {
-  if (cell.state) return false;
+  if (cell.state !== PENDING) return false;
   detachFromSources(cell);
-  const { first, last, extras } = cell;
+  const { extras } = cell;
   cell.state = state;
   cell.outcome = outcome;
-  cell.first = cell.last = cell.fn = cell.extras = undefined;
-  if (first !== undefined) {
-    // The rest of the list hangs on its first node.
-    append(ready, first);
-    ready.last = last;
-  }
+  cell.fn = cell.extras = undefined;
+  if (cell.dependents !== undefined) ready[tail++] = cell;
   reportIfUnobserved(cell);
   extras?.hooks.forEach((hook) => hook());
   return true;
 }
 
+/**
+ * A short cut past the queue. If `cell`, which has no source and at most one dependent, would be first in
+ * it and needs no clearing up, this fulfils it and leaves that dependent for the caller to fire.
+ */
+export function fulfilAlone(cell: Cell, value: unknown): boolean {
+  if (cell.extras !== undefined || head !== tail) return false;
+  cell.state = FULFILLED;
+  cell.outcome = value;
+  cell.source = cell.dependents = cell.fn = undefined;
+  return true;
+}
+
+/** `settle` and `drain` in one, for a pending cell and a value. */
+export function fulfil(cell: Cell, value: unknown): void {
+  const { dependents } = cell;
+  if (draining || cell.source !== undefined || dependents instanceof Set || !fulfilAlone(cell, value)) {
+    settle(cell, FULFILLED, value);
+    drain();
+  } else if (dependents !== undefined) {
+    whileDraining(() => {
+      dependents.fire(cell);
+      if (head !== tail) fireAll();
+    });
+  }
+}
+
 /** Fires every dependent that is ready, unless a call further up the stack is doing so. */
 export function drain(): void {
-  if (draining || ready.first === undefined) return;
+  if (head !== tail && !draining) whileDraining(fireAll);
+}
+
+function whileDraining(fire: () => void): void {
   draining = true;
   try {
-    withoutReentrantHolds(fireAll);
+    withoutReentrantHolds(fire);
   } finally {
     draining = false;
   }
 }
 
 function fireAll(): void {
-  for (let dependent; (dependent = ready.first) !== undefined;) {
-    const source = dependent.source!;
-    detach(dependent);
-    dependent.fire(source);
+  while (head !== tail) {
+    const source = ready[head]!;
+    const { dependents } = source;
+    // A cell stays at the head while its set fires, so that no chain runs ahead of its siblings.
+    if (dependents instanceof Set)
+      for (const each of dependents) if (dependents.delete(each)) each.fire(source);
+    source.dependents = ready[head++] = undefined;
+    if (head === tail) head = tail = 0;
+    if (!(dependents instanceof Set)) dependents?.fire(source);
   }
+  if (ready.length > 1024) ready.length = 0;
 }
 
 /** A native promise of the outcome. */
 export function toPromise<T>(cell: Cell): Promise<T> {
+  // Only with no dependent left is no earlier call still waiting for its turn.
+  if (cell.state === FULFILLED && cell.dependents === undefined) return Promise.resolve(cell.outcome as T);
   const promise = new Promise<T>((resolve, reject) => {
-    attach(new Link(() => (cell.state === FULFILLED ? resolve : reject)(cell.outcome as T)), cell);
+    addDependent(cell, { fire: () => (cell.state === FULFILLED ? resolve : reject)(cell.outcome as T) });
   });
   drain();
   return promise;

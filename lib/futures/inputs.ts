@@ -1,34 +1,35 @@
 // The ways in which a stage waits for its inputs.
-import { attach, type Cell, detach, extrasOf, FULFILLED, Link, REJECTED } from './graph.js';
+import { badArgument } from '../core/check.js';
+import { extrasOf, FULFILLED, Link, REJECTED } from './graph.js';
 import type { Stage } from './stage.js';
 
 export type Wiring = (stage: Stage, sources: Stage[]) => void;
 
+/** A checked copy, made before anything else, so that an iterator that throws has had no effect. */
+export function toArray<T>(name: string, items: Iterable<T>): T[] {
+  if (typeof items?.[Symbol.iterator] !== 'function') throw badArgument(name, 'an iterable', items);
+  return [...items];
+}
+
 /** Waits for every source. The input is their values, or the leftmost failure. */
 export function awaitAll(stage: Stage, sources: Stage[]): void {
-  let missing = sources.length;
-  const arrive = (): void => {
-    if (--missing > 0) return;
+  const proceed = (): void => {
     const failed = sources.find(({ state }) => state === REJECTED);
-    if (failed) stage.fire(failed);
-    else
-      stage.receive(
-        FULFILLED,
-        sources.map(({ outcome }) => outcome),
-      );
+    stage.receive(
+      failed ? REJECTED : FULFILLED,
+      failed ? failed.outcome : sources.map(({ outcome }) => outcome),
+    );
   };
-  if (missing) linkEach(stage, sources, arrive);
-  else arrive();
+  const link: Link = new Link(sources, () => --link.count || proceed());
+  extrasOf(stage).links.push(link);
+  if (!link.count) proceed();
 }
 
 /** The input is the outcome of the first source to settle, or of the leftmost that has settled already. */
 export function awaitAny(stage: Stage, sources: Stage[]): void {
-  const links = linkEach(stage, sources, (winner) => {
-    links.forEach(detach);
-    stage.fire(winner);
+  const link: Link = new Link(sources, ({ state, outcome }) => {
+    link.detach();
+    stage.receive(state, outcome);
   });
-}
-
-function linkEach(stage: Stage, sources: Stage[], fire: (source: Cell) => void): Link[] {
-  return (extrasOf(stage).links = sources.map((source) => attach(new Link(fire), source)));
+  extrasOf(stage).links.push(link);
 }

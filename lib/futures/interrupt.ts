@@ -2,7 +2,7 @@
 import { checkNumber, checkOptions, badArgument } from '../core/check.js';
 import { Alarm, now } from '../core/clock.js';
 import { CancellationError } from '../core/errors.js';
-import { type Cell, drain, onSettled, REJECTED, settle } from './graph.js';
+import { type Cell, countDependents, drain, onSettled, REJECTED, settle } from './graph.js';
 import type { CancelOptions } from './types.js';
 
 /** Tells a future's cancellation from the `CancellationError` of a wait that some work ran into. */
@@ -30,10 +30,12 @@ export function interrupt(target: Cell, error: unknown, sourceError?: Error): vo
   const cells = [target];
   for (const cell of cells) {
     // A source that is still wanted comes up again if its other dependents go too.
-    if (cell.state || (cell !== target && cell.first)) continue;
+    if (cell.state || (cell !== target && countDependents(cell) > 0)) continue;
     const { extras } = cell;
-    if (sourceError)
-      for (const { source } of [cell, ...(extras?.links ?? [])]) if (source) cells.push(source);
+    if (sourceError) {
+      if (cell.source) cells.push(cell.source);
+      for (const { sources } of extras?.links ?? []) for (const source of sources) cells.push(source);
+    }
     const reason = cell === target ? error : sourceError;
     settle(cell, REJECTED, reason);
     extras?.scopes.forEach((scope) => scope.abort(reason));

@@ -3,11 +3,12 @@
 import {
   attach,
   type Cell,
-  type Dependent,
   detachFromSources,
   drain,
   type Extras,
   FULFILLED,
+  fulfil,
+  fulfilAlone,
   observe,
   PENDING,
   REJECTED,
@@ -41,10 +42,7 @@ export class Stage implements Cell {
   shape: number = PASS;
   fn: StageFunction | undefined = undefined;
   extras: Extras | undefined = undefined;
-  first: Dependent | undefined = undefined;
-  last: Dependent | undefined = undefined;
-  previous: Dependent | undefined = undefined;
-  next: Dependent | undefined = undefined;
+  dependents: Cell['dependents'] = undefined;
   source: Cell | undefined = undefined;
 
   /** Whether it is too late for a function, or a call of `complete`, to give the outcome. */
@@ -53,7 +51,9 @@ export class Stage implements Cell {
   }
 
   fire({ state, outcome }: Cell): void {
-    this.receive(state, outcome);
+    this.source = undefined;
+    if (this.shape === APPLY && state === FULFILLED) applyChain(this, outcome);
+    else this.receive(state, outcome);
   }
 
   /** Takes the outcome of the input, or later of the thenable that the function returned. */
@@ -70,16 +70,18 @@ export class Stage implements Cell {
       this.outcome = input;
       if (state === REJECTED) this.shape |= KEEPS_ERROR;
     }
-    let result, inner;
+    let result;
     try {
       if ((shape & HANDLE) !== HANDLE) result = fn(input);
       else result = state === FULFILLED ? fn(input, undefined) : fn(undefined, input);
-      inner = stageFor(result, this);
-      state = FULFILLED;
     } catch (error) {
-      result = error;
-      state = REJECTED;
+      return this.conclude(REJECTED, error, undefined);
     }
+    return this.conclude(FULFILLED, result, stageFor(result, this));
+  }
+
+  /** Takes what the function threw or returned. `inner` stands for a result that is a thenable. */
+  conclude(state: number, result: unknown, inner: Stage | undefined): Stage | undefined {
     if (this.isDecided) {
       if (inner) observe(inner);
     } else if (inner) {
@@ -91,16 +93,16 @@ export class Stage implements Cell {
     return inner;
   }
 
-  /** Gives the outcome by hand, in place of the sources and the function. A thenable is followed. */
-  commit(state: number, outcome: unknown): void {
-    const inner = state === FULFILLED && stageFor(outcome, this);
-    if (inner) {
-      detachFromSources(this);
-      this.shape = COMMITTED;
-      attach(this, inner);
-    } else {
-      settle(this, state, outcome);
-    }
+  /** Gives the value by hand, in place of the sources and the function, and drains. A thenable is followed. */
+  commit(value: unknown): void {
+    const inner = stageFor(value, this);
+    // Reading `then` may have run a getter, which can do anything.
+    if (this.state !== PENDING) return;
+    if (inner === undefined) return fulfil(this, value);
+    detachFromSources(this);
+    this.shape = COMMITTED;
+    attach(this, inner);
+    drain();
   }
 
   private finish(state: number, result: unknown): void {
@@ -109,7 +111,28 @@ export class Stage implements Cell {
   }
 }
 
-export function settledStage(state: number, outcome: unknown): Stage {
+/** `call`, unrolled for a run of `thenApply` stages, which the benchmark shows to be much faster. */
+function applyChain(stage: Stage, value: unknown): void {
+  for (;;) {
+    const { fn } = stage;
+    try {
+      value = fn!(value);
+    } catch (error) {
+      return void stage.conclude(REJECTED, error, undefined);
+    }
+    const inner = stageFor(value, stage);
+    const next = stage.dependents as Partial<Stage> | undefined;
+    const isPlain = inner === undefined && (next === undefined || next.shape === APPLY);
+    // Its own function may have settled it, or given it something to follow.
+    if (!isPlain || stage.isDecided || !fulfilAlone(stage, value)) {
+      return void stage.conclude(FULFILLED, value, inner);
+    }
+    if (next === undefined) return;
+    stage = next as Stage;
+  }
+}
+
+function settledStage(state: number, outcome: unknown): Stage {
   const stage = new Stage();
   stage.state = state;
   stage.outcome = outcome;
@@ -118,7 +141,12 @@ export function settledStage(state: number, outcome: unknown): Stage {
 
 /** The stage to wait for if `value` is a thenable. It reads `then` once, and never throws. */
 export function stageFor(value: unknown, follower?: Stage): Stage | undefined {
-  if (typeof value === 'object' ? value === null : typeof value !== 'function') return undefined;
+  // Kept apart from the rest, so that V8 inlines it.
+  const isObject = typeof value === 'object' ? value !== null : typeof value === 'function';
+  return isObject ? stageForObject(value, follower) : undefined;
+}
+
+function stageForObject(value: unknown, follower: Stage | undefined): Stage | undefined {
   try {
     const { then } = value as { then?: unknown };
     if (typeof then !== 'function') return undefined;
@@ -139,15 +167,14 @@ export function toStage(input: unknown): Stage {
 function wrap(thenable: unknown, then: PromiseLike<unknown>['then']): Stage {
   const stage = new Stage();
   stage.shape = FOREIGN;
-  const settleAs = (state: number) => (outcome: unknown) => {
-    settle(stage, state, outcome);
-    drain();
-  };
   // A promise in between tames a thenable that calls back twice, at once, or with another thenable.
   const promise =
     then === Promise.prototype.then
       ? (thenable as Promise<unknown>)
       : new Promise((resolve, reject) => void then.call(thenable, resolve, reject));
-  promise.then(settleAs(FULFILLED), settleAs(REJECTED));
+  promise.then(
+    (value) => stage.state === PENDING && fulfil(stage, value),
+    (error) => settle(stage, REJECTED, error) && drain(),
+  );
   return stage;
 }

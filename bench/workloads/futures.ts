@@ -1,0 +1,134 @@
+import type { CompletableFuture, ForkJoinTask } from 'unpark';
+import { expectEqual, timeGrowth, timePerOperation } from '../harness/measure.js';
+import { type Figures, ourFigure, speedup, type Workload } from '../harness/workload.js';
+
+/** Something pending, and the way to fulfil it. */
+interface Source<F> {
+  future: F;
+  fulfil(value: number): void;
+}
+
+function promiseSource<F>(Kind: new (executor: (resolve: (value: number) => void) => void) => F): Source<F> {
+  let fulfil!: (value: number) => void;
+  const future = new Kind((resolve) => (fulfil = resolve));
+  return { future, fulfil };
+}
+
+function futureSource(future: CompletableFuture<number>): Source<CompletableFuture<number>> {
+  return { future, fulfil: (value) => future.complete(value) };
+}
+
+const increment = (value: number): number => value + 1;
+
+/** Builds ten stages on a pending source, fulfils it, and awaits the last. */
+function tenStages<F extends PromiseLike<number>>(
+  source: () => Source<F>,
+  stage: (input: F) => F,
+): Promise<Figures> {
+  const chains = 1000;
+  return timePerOperation(chains, async () => {
+    for (let i = 0; i < chains; i++) {
+      const { future, fulfil } = source();
+      let last = future;
+      for (let step = 0; step < 10; step++) last = stage(last);
+      fulfil(i);
+      expectEqual('result', await last, i + 10);
+    }
+  });
+}
+
+/** Joins pending inputs, fulfils each, and awaits the values. */
+function gather<F>(source: () => Source<F>, all: (inputs: F[]) => PromiseLike<number[]>): Promise<Figures> {
+  const inputs = 1000;
+  return timePerOperation(inputs, async () => {
+    const sources = [];
+    for (let i = 0; i < inputs; i++) sources.push(source());
+    const joined = all(sources.map(({ future }) => future));
+    sources.forEach(({ fulfil }, index) => fulfil(index));
+    const values = await joined;
+    expectEqual('values in place', values.filter((value, index) => value === index).length, inputs);
+  });
+}
+
+const countLeaves =
+  (depth: number) =>
+  async (task: ForkJoinTask): Promise<number> => {
+    if (depth === 0) return 1;
+    const [left, right] = await task.invokeAll([countLeaves(depth - 1), countLeaves(depth - 1)]);
+    return left + right;
+  };
+
+export const workloads: Workload[] = [
+  {
+    id: 'future-stages',
+    title: 'A chain of ten plain stages, built, completed and awaited',
+    contenders: {
+      async unpark() {
+        const { CompletableFuture } = await import('unpark');
+        return tenStages(
+          () => futureSource(new CompletableFuture()),
+          (input) => input.thenApply(increment),
+        );
+      },
+      Promise: () =>
+        tenStages(
+          () => promiseSource(Promise<number>),
+          (input) => input.then(increment),
+        ),
+      async bluebird() {
+        const Bluebird = (await import('bluebird')).default;
+        return tenStages(
+          () => promiseSource(Bluebird<number>),
+          (input) => input.then(increment),
+        );
+      },
+    },
+    goals: [speedup(1.2, ['Promise']), speedup(1)],
+  },
+  {
+    id: 'future-all',
+    title: 'allOf over 1,000 pending inputs',
+    contenders: {
+      async unpark() {
+        const { CompletableFuture } = await import('unpark');
+        return gather(
+          () => futureSource(new CompletableFuture()),
+          (inputs) => CompletableFuture.allOf(inputs),
+        );
+      },
+      async 'unpark, over promises'() {
+        const { CompletableFuture } = await import('unpark');
+        return gather(
+          () => promiseSource(Promise<number>),
+          (inputs) => CompletableFuture.allOf(inputs),
+        );
+      },
+      'Promise.all': () =>
+        gather(
+          () => promiseSource(Promise<number>),
+          (inputs) => Promise.all(inputs),
+        ),
+      async bluebird() {
+        const Bluebird = (await import('bluebird')).default;
+        return gather(
+          () => promiseSource(Bluebird<number>),
+          (inputs) => Bluebird.all(inputs),
+        );
+      },
+    },
+    goals: [speedup(1, ['Promise.all'])],
+  },
+  {
+    id: 'future-fork-join',
+    title: 'ForkJoinPool at parallelism 8: a binary tree of 65,536 leaves',
+    contenders: {
+      async unpark() {
+        const pool = new (await import('unpark')).ForkJoinPool({ parallelism: 8 });
+        return timeGrowth(1024, 65_536, async (leaves) =>
+          expectEqual('leaves', await pool.invoke(countLeaves(Math.log2(leaves))), leaves),
+        );
+      },
+    },
+    goals: [ourFigure('growth', 'cost a leaf, × that at 1,024 leaves', 1.5)],
+  },
+];

@@ -1,0 +1,123 @@
+import { AbortScope } from '../core/abort.js';
+import { checkFunction, checkLimit } from '../core/check.js';
+import { IllegalStateError } from '../core/errors.js';
+import { Hold } from '../core/hold.js';
+import { identify, type Identity } from '../core/identity.js';
+import { Permits } from '../core/permits.js';
+import type { NameOptions, WaitOptions } from '../core/types.js';
+import { CompletableFuture } from './completable-future.js';
+import { supply } from './execution.js';
+import { observe, onSettled, REJECTED } from './graph.js';
+import { cancellations } from './interrupt.js';
+import { limitRun } from './run-limits.js';
+import type { Executor, Supplier } from './types.js';
+
+/** Options of `TaskGroup.run`. Here `signal` and `timeout` cover the whole run. */
+export interface TaskGroupOptions extends WaitOptions, NameOptions {
+  /** How many children run at once; the body is not counted. Default unlimited. */
+  concurrency?: number | undefined;
+}
+
+/**
+ * Work that ends together: no child outlives `run`, and the first failure asks the others to stop.
+ *
+ * Under `concurrency` a child must not await another, which may be queued behind it. Use `ForkJoinPool`
+ * for that.
+ *
+ * @example
+ * const [user, orders] = await TaskGroup.run((group) =>
+ *   Promise.all([group.spawn(({ signal }) => loadUser(signal)), group.spawn(({ signal }) => loadOrders(signal))]),
+ * );
+ */
+export class TaskGroup {
+  readonly #slots: Permits;
+  readonly #scope = new AbortScope();
+  /** Called when the body and every child have ended. */
+  readonly #close: () => void;
+  #running = 1;
+  #failure: { error: unknown } | undefined;
+
+  private constructor(identity: Identity, concurrency: number, close: () => void) {
+    this.#slots = new Permits(identity, concurrency);
+    this.#close = close;
+  }
+
+  /**
+   * Runs `body`, waits for it and for every child, and gives the body's value or the first failure. A child's
+   * failure counts even if the body catches it.
+   *
+   * Cancellation: an abort or timeout is a failure like any other. It aborts the signals, and `run` rejects
+   * once the work has stopped.
+   */
+  static run<T>(body: (group: TaskGroup) => T | PromiseLike<T>, options?: TaskGroupOptions): Promise<T> {
+    return new Promise((resolve, reject) => {
+      checkFunction('body', body);
+      const identity = identify('TaskGroup', options);
+      const { concurrency = Infinity } = options ?? {};
+      let value: T;
+      const group: TaskGroup = new TaskGroup(identity, checkLimit('concurrency', concurrency, 1), () => {
+        disarm();
+        if (group.#failure) reject(group.#failure.error);
+        else resolve(value);
+      });
+      const fail = (error: unknown): void => group.#fail(error);
+      const disarm = limitRun(identity, options, fail);
+      void Promise.resolve()
+        .then(() => group.#start(body, group))
+        .then((result) => (value = result), fail)
+        .then(() => group.#leave());
+    });
+  }
+
+  /** Aborts at the first failure, with that failure as its reason. */
+  get signal(): AbortSignal {
+    return this.#scope.signal;
+  }
+
+  /**
+   * Starts a child in a later microtask, or when `concurrency` allows. After a failure no child starts, and
+   * its future fails with that error. Throws `IllegalStateError` once the group has ended.
+   *
+   * Cancellation: cancelling the future aborts this child alone. The group still waits for it to stop.
+   */
+  spawn<T>(fn: Supplier<T>): CompletableFuture<T> {
+    checkFunction('fn', fn);
+    const slots = this.#slots;
+    if (!this.#running)
+      throw new IllegalStateError(`${slots.identity.label} has ended; spawn before it does`);
+    this.#running++;
+    const child = new CompletableFuture<T>();
+    const { stage } = child;
+    const scope = new AbortScope(this.signal);
+    const slot = new Hold(1);
+    // `run` reports the failure, so the future need not.
+    observe(stage);
+    onSettled(stage, () => {
+      const { state, outcome } = stage;
+      if (slot.queue) slot.abort(outcome);
+      if (state === REJECTED && !cancellations.has(outcome as object)) this.#fail(outcome);
+    });
+    const executor: Executor = (task) => (this.#failure ? task() : slots.run(slot, task, undefined));
+    void supply(stage, (context) => this.#start(fn, context), executor, scope).then(() => {
+      scope.detach();
+      this.#leave();
+    });
+    return child;
+  }
+
+  #start<A, R>(fn: (argument: A) => R, argument: A): R {
+    if (this.#failure) throw this.#failure.error;
+    return fn(argument);
+  }
+
+  #fail(error: unknown): void {
+    if (this.#failure) return;
+    this.#failure = { error };
+    this.#slots.failAll(error);
+    this.#scope.abort(error);
+  }
+
+  #leave(): void {
+    if (--this.#running === 0) this.#close();
+  }
+}
