@@ -1,10 +1,12 @@
+/* eslint-disable @typescript-eslint/no-unsafe-declaration-merging, @typescript-eslint/no-empty-object-type
+   -- The interface declares what the static block inherits. */
 import { badArgument, checkFunction } from '../core/check.js';
 import { isThenable } from '../core/thenable.js';
 import type { NameOptions } from '../core/types.js';
 import { defer, delayed, direct } from './execution.js';
 import { Future } from './future.js';
 import { gettersOf } from './getter.js';
-import { attach, drain } from './graph.js';
+import { attach, drain, PENDING } from './graph.js';
 import { awaitAll, awaitAny, toArray, type Wiring } from './inputs.js';
 import { ACCEPT, APPLY, HANDLE, RECOVER, Stage, type StageFunction, toStage, WATCH } from './stage.js';
 import type { Executor, Supplier, SupplyOptions } from './types.js';
@@ -117,7 +119,15 @@ export class CompletableFuture<T> {
 
   /** Maps the value. */
   thenApply<U>(fn: Step<T, U>): CompletableFuture<U> {
-    return ofOne(this, APPLY, fn);
+    const source = this.#stage;
+    if (source.state !== PENDING || typeof fn !== 'function') return ofOne(this, APPLY, fn);
+    // `ofOne`, unrolled for a pending source, which the benchmark shows to be faster.
+    const future = new CompletableFuture<U>();
+    const stage = future.#stage;
+    stage.shape = APPLY;
+    stage.fn = fn as StageFunction;
+    attach(stage, source);
+    return future;
   }
 
   /** `thenApply` in a microtask or on `executor`. */
@@ -297,8 +307,7 @@ function withPair<A, B>(fn: PairStep<A, B, unknown>): (pair: [A, B]) => unknown 
 
 /** A stage that has no input yet. It is a plain one unless there is an executor. */
 function newStage<U>(shape: number, fn: unknown, executor: Executor | undefined): CompletableFuture<U> {
-  // Tested here first, because a call into the core on this path shows in the benchmark.
-  if (typeof fn !== 'function') checkFunction('fn', fn);
+  checkFunction('fn', fn);
   const future = new CompletableFuture<U>();
   const { stage } = future;
   stage.shape = shape;
@@ -315,7 +324,7 @@ function ofOne<U>(
 ): CompletableFuture<U> {
   const future = newStage<U>(shape, fn, executor);
   attach(future.stage, source.stage);
-  if (source.isDone) drain();
+  drain();
   return future;
 }
 
@@ -336,7 +345,10 @@ function ofMany<U>(
   inputs: Iterable<unknown>,
   future = new CompletableFuture<U>(),
 ): CompletableFuture<U> {
-  wire(future.stage, toArray('futures', inputs).map(toStage));
+  const sources = toArray('futures', inputs).map((input) =>
+    input instanceof CompletableFuture ? input.stage : toStage(input),
+  );
+  wire(future.stage, sources);
   drain();
   return future;
 }

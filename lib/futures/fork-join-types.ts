@@ -18,7 +18,7 @@ export type TaskFunction<L, T> = (task: ForkJoinTask<L>) => T | PromiseLike<T>;
 
 /** What a running task can do. */
 export interface ForkJoinTask<L = undefined> {
-  /** Aborts when its invocation does, when a task above it fails, and when a sibling in `invokeAll` fails. */
+  /** Aborts when its invocation does, when it or a task above fails, and when a sibling in `invokeAll` does. */
   readonly signal: AbortSignal;
   /** The worker that it has, or last had, counted from 0. A join may change it. */
   readonly workerIndex: number;

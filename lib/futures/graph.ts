@@ -48,14 +48,16 @@ export class Link implements Dependent {
   count = 0;
 
   constructor(
-    readonly sources: Cell[],
+    public sources: Cell[],
     readonly fire: (source: Cell) => void,
   ) {
     for (const source of sources) if (addDependent(source, this)) this.count++;
   }
 
   detach(): void {
-    for (const source of this.sources.splice(0)) removeDependent(source, this);
+    // With none left to fire it is in no cell's dependents.
+    if (this.count) for (const source of this.sources) removeDependent(source, this);
+    this.sources = [];
   }
 }
 

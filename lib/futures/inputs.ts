@@ -14,11 +14,13 @@ export function toArray<T>(name: string, items: Iterable<T>): T[] {
 /** Waits for every source. The input is their values, or the leftmost failure. */
 export function awaitAll(stage: Stage, sources: Stage[]): void {
   const proceed = (): void => {
-    const failed = sources.find(({ state }) => state === REJECTED);
-    stage.receive(
-      failed ? REJECTED : FULFILLED,
-      failed ? failed.outcome : sources.map(({ outcome }) => outcome),
-    );
+    const values = new Array<unknown>(sources.length);
+    let index = 0;
+    for (const { state, outcome } of sources) {
+      if (state === REJECTED) return stage.receive(state, outcome);
+      values[index++] = outcome;
+    }
+    stage.receive(FULFILLED, values);
   };
   const link: Link = new Link(sources, () => --link.count || proceed());
   extrasOf(stage).links.push(link);

@@ -158,13 +158,13 @@ export class Job extends Waiter<Worker | undefined> implements ForkJoinTask<unkn
 
   #end(state: number, outcome: unknown): void {
     const parent = this.#parent;
-    this.#ended = true;
     if (state === REJECTED) {
       if (parent && !this.#aborted && !this.#joined) {
         (parent.#failedForks ??= []).push(this);
       }
       Job.abortAll([this], outcome);
     }
+    this.#ended = true;
     // The joiner gets in line before the worker is free, and so takes it ahead of any new task.
     settle(this.result, state, outcome);
     drain();

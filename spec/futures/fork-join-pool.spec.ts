@@ -180,6 +180,22 @@ describe('failure and cancellation', () => {
     expect([other.value, never.mock.calls]).toEqual(['other', []]);
   });
 
+  test('a task that fails aborts its own signal and its forks, and drops those not started', async () => {
+    const pool = new ForkJoinPool({ parallelism: 2 });
+    const signals: AbortSignal[] = [];
+    const wait = (task: Task) => (signals.push(task.signal), untilAborted(task));
+    const run = pool.invoke(async (task) => {
+      signals.push(task.signal);
+      task.fork(wait);
+      task.fork(wait);
+      await flush();
+      throw boom;
+    });
+    await expect(run).rejects.toBe(boom);
+    await pool.awaitQuiescence();
+    expect(signals.map(({ reason }) => reason)).toEqual([boom, boom]);
+  });
+
   test('an invocation that has ended leaves no timer or listener', async () => {
     const { signal } = new AbortController();
     await new ForkJoinPool({ parallelism: 1 }).invoke(() => 1, { signal, timeout: 3_600_000 });

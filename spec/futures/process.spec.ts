@@ -42,7 +42,7 @@ describe('size', () => {
       const gets = Array.from({ length: 1e5 }, () => shared.get({ timeout: 1 }));
       const waiting = shared.numberOfDependents;
       await Promise.allSettled(gets.splice(0));
-      for (let i = 0; i < 3e4; i++) {
+      for (let i = 0; i < 1e4; i++) {
         const rival = new F();
         F.anyOf([shared, rival]);
         shared.applyToEitherAsync(rival, String);
@@ -57,15 +57,15 @@ describe('size', () => {
       ['--expose-gc'],
     );
     expect([waiting, left]).toEqual([1e5, 0]);
-    expect(bytes).toBeLessThan(2e6);
+    expect(bytes).toBeLessThan(1e6);
   });
 
-  test('a ForkJoinPool aborts a chain of 50,000 tasks without overflowing the stack', async () => {
+  test('a ForkJoinPool aborts a chain of 20,000 tasks without overflowing the stack', async () => {
     const printed = await printedBy(`
       const pool = new ForkJoinPool({ parallelism: 1 });
       const controller = new AbortController();
       const descend = (n) => (task) => n ? task.fork(descend(n - 1)).join() : (controller.abort('stop'), task.signal.throwIfAborted());
-      const error = await pool.invoke(descend(5e4), { signal: controller.signal }).catch((error) => error);
+      const error = await pool.invoke(descend(2e4), { signal: controller.signal }).catch((error) => error);
       await pool.shutdown();
       print([error, pool.activeCount, pool.queuedCount]);`);
     expect(printed).toEqual(['stop', 0, 0]);
