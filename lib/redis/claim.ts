@@ -118,7 +118,8 @@ export class Claim extends JointWait<undefined> implements Addressee, Renewable,
     if (this.state === 'holding') {
       // An answer that comes after the lease ran out must not bring it back.
       this.checkExpiry();
-      if (state > 0) this.heard(sentAt);
+      // "Waits" is from before the grant, whose message came sooner on the other connection.
+      if (state >= 0) this.heard(sentAt);
       else this.lose('Redis no longer has it');
     } else if (this.state === 'waiting') {
       if (state < 0) return this.rejoin();

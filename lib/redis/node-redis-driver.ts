@@ -9,9 +9,10 @@ interface NodeRedis extends Emitter {
   readonly isOpen: boolean;
   readonly isReady?: boolean;
   readonly options?: { socket?: object; legacyMode?: boolean };
-  /** Only a cluster has these two. */
+  /** A cluster has these three. */
   readonly masters?: unknown[];
   nodeClient(node: unknown): NodeRedis | Promise<NodeRedis>;
+  sendCommand(firstKey: string | undefined, isReadonly: boolean, args: string[]): Promise<unknown>;
   eval(script: string, input: ScriptInput): Promise<unknown>;
   evalSha(sha: string, input: ScriptInput): Promise<unknown>;
   duplicate(overrides: object): NodeRedis;
@@ -39,12 +40,17 @@ async function destroy(client: NodeRedis | undefined): Promise<void> {
 const END_EVENTS = ['end', 'disconnect'];
 
 export function nodeRedisDriver(client: NodeRedis): Driver {
+  // A cluster of version 4 sends a script to any node, unless it is told the key.
+  const needsRouting = 'masters' in client && !client.destroy;
   return {
     isReady: () => client.isReady ?? client.isOpen,
     hasEnded: () => client.isOpen === false,
-    resendMark: () => undefined,
+    // Only a Sentinel client sends again by itself.
+    resendMark: () => ('getSentinelNode' in client ? {} : undefined),
     send: (command, script, keys, args) =>
-      client[command === 'eval' ? 'eval' : 'evalSha'](script, { keys, arguments: args }),
+      needsRouting
+        ? client.sendCommand(keys[0], false, [command, script, String(keys.length), ...keys, ...args])
+        : client[command === 'eval' ? 'eval' : 'evalSha'](script, { keys, arguments: args }),
     subscribe(channel, listener) {
       const dropped = (): void => listener.dropped();
       const stop = new AbortController();

@@ -1,7 +1,7 @@
 import { expect, test } from '@jest/globals';
 import { TimeoutError } from '../../lib/index.js';
 import { BackendError, LeaseLostError, RedisKeyedMutex } from '../../lib/redis/index.js';
-import { track } from '../support/async.js';
+import { deferred, track } from '../support/async.js';
 import { disconnect, flavors, isReady } from './support/clients.js';
 import { aborted, describeRedis, failure, Rig, until } from './support/rig.js';
 
@@ -166,6 +166,40 @@ for (const flavor of flavors) {
       const { relay, locks } = await behindRelay({ lease: 400 });
       relay.replyDelay = 250;
       expect(await failure(locks.lock('k'))).toBeInstanceOf(BackendError);
+    });
+
+    test('a message that overtakes an older "still waiting" does not cost the new holder its lease', async () => {
+      const { relay, locks } = await behindRelay({ lease: 3000 });
+      const first = await (await rig.locks({ lease: 60_000 })).lock('k');
+      const waiting = locks.lock('k');
+      await rig.subscribed(1);
+      await locks.tryLock('k');
+      const gate = deferred();
+      relay.replyGate = gate.promise;
+      const line = () => rig.admin.zrange('unpark:v1:lock:{unpark}:k', '2', '2', 'WITHSCORES');
+      const beforeRenewal = String(await line());
+      await until(async () => String(await line()) !== beforeRenewal);
+      await first.release();
+      const guard = await waiting;
+      gate.resolve();
+      await locks.tryLock('k');
+      expect(guard.signal.reason).toBeUndefined();
+    });
+
+    test('a message that overtakes the answer to its request is not lost', async () => {
+      const { relay, locks } = await behindRelay({ lease: 60_000 });
+      const holder = await rig.locks();
+      const [first] = [await holder.lock('k'), await holder.lock('other')];
+      track(locks.lock('other'));
+      await rig.subscribed(1);
+      const gate = deferred();
+      relay.replyGate = gate.promise;
+      // The next renewal would find the grant, but only after 2,500 ms.
+      const waiting = locks.lock('k', { timeout: 2000 });
+      await rig.queued(2);
+      await first.release();
+      gate.resolve();
+      expect((await waiting).fence).toBeGreaterThan(first.fence);
     });
 
     test('a subscriber that died in silence strands nobody, and is replaced', async () => {

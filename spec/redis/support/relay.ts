@@ -9,6 +9,8 @@ export class Relay {
   losingReply = false;
   /** Milliseconds by which each reply is held back. */
   replyDelay = 0;
+  /** Replies, but not messages, are held back until this settles. */
+  replyGate: Promise<unknown> | undefined = undefined;
   private readonly sockets = new Set<Socket>();
   private readonly subscribers = new Set<Socket>();
   private readonly muted = new Set<Socket>();
@@ -71,7 +73,8 @@ export class Relay {
         return end();
       }
       const due = this.replyDelay && new Promise((resolve) => setTimeout(resolve, this.replyDelay));
-      delivered = Promise.all([delivered, due]).then(() => client.write(chunk));
+      const gate = this.subscribers.has(client) ? undefined : this.replyGate;
+      delivered = Promise.all([delivered, due, gate]).then(() => client.write(chunk));
     });
   }
 }
