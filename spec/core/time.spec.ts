@@ -1,4 +1,5 @@
 import { afterEach, beforeEach, describe, expect, jest, test } from '@jest/globals';
+import { backgroundTimer } from '../../lib/core/background-timer.js';
 import { Alarm, now } from '../../lib/core/clock.js';
 import { checkpoint, sleep } from '../../lib/core/index.js';
 import { flush, listenerCount, track } from '../support/async.js';
@@ -21,6 +22,13 @@ describe('the clock', () => {
     const start = now();
     jest.advanceTimersByTime(7);
     expect(now() - start).toBe(7);
+  });
+
+  test('counts any backward step as no time passing', () => {
+    jest.advanceTimersByTime(100);
+    const before = now();
+    jest.spyOn(performance, 'now').mockReturnValue(40);
+    expect(now()).toBe(before);
   });
 
   test.each([DAY, -DAY])('ignores a jump of the wall clock by %d ms', async (jump) => {
@@ -68,6 +76,18 @@ describe('an alarm', () => {
     alarm.set(Infinity);
     expect(jest.getTimerCount()).toBe(0);
   });
+});
+
+test('a background timer keeps no process alive, takes any delay, and can be cleared', () => {
+  const setTimer = jest.spyOn(globalThis, 'setTimeout');
+  const ring = jest.fn();
+  backgroundTimer(4.5, ring);
+  const clear = backgroundTimer(30 * DAY, ring);
+  expect(setTimer.mock.calls.map(([, ms]) => ms)).toEqual([5, 2 ** 31 - 1]);
+  expect(setTimer.mock.results.map(({ value }: any) => value.hasRef())).toEqual([false, false]);
+  clear();
+  jest.runAllTimers();
+  expect(ring).toHaveBeenCalledTimes(1);
 });
 
 describe('sleep', () => {
@@ -140,6 +160,12 @@ describe('checkpoint', () => {
     await jest.runAllTimersAsync();
     await yielded;
     expect(await resolvesAtOnce()).toBe(true);
+  });
+
+  test('sets no timer where there is setImmediate, which is not clamped to a millisecond', () => {
+    const setTimer = jest.spyOn(globalThis, 'setTimeout');
+    void checkpoint();
+    expect(setTimer).not.toHaveBeenCalled();
   });
 
   test('uses a timer where there is no setImmediate', async () => {

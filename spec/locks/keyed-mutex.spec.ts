@@ -17,6 +17,17 @@ test('a newcomer waits for the waiter that a key was handed to, and the idle key
   expect([locks.size, locks.queueLength, locks.isLocked('k')]).toEqual([0, 0, false]);
 });
 
+test("a key's old line, reconsidered late, does not forget its new holder", () => {
+  const locks = new KeyedMutex();
+  const lineOf = (guard) => guard.owner;
+  const first = locks.tryLock('k');
+  const oldLine = lineOf(first);
+  first.release();
+  locks.tryLock('k');
+  oldLine.reconsider();
+  expect(locks.tryLock('k')).toBeUndefined();
+});
+
 test('keys compare as in a Map', () => {
   const locks = new KeyedMutex();
   const taken = [1, '1', NaN, NaN, 0, -0, null, {}, {}].map((key) => !!locks.tryLock(key));

@@ -32,3 +32,11 @@ test('a guard may be released from a callback of its own signal', async () => {
   controller.abort();
   expect((await outsider).released).toBe(false);
 });
+
+test('a synchronous callback releases as it returns', async () => {
+  const mutex = new Mutex();
+  const done = mutex.withLock(() => {});
+  await undefined;
+  expect(mutex.isLocked).toBe(false);
+  await done;
+});

@@ -215,3 +215,19 @@ describe('a Condition among nested sections', () => {
     expect(await valueOf(lock.withLock(() => lent.withLock(() => lock.holdCount)))).toBe(2);
   });
 });
+
+test("a live guard of another ReentrantLock is refused, even under the condition's own lock", async () => {
+  const [lock, other] = [new ReentrantLock(), new ReentrantLock()];
+  const changed = lock.newCondition();
+  const waited = lock.withLock(() => other.withLock((foreign) => changed.wait(foreign)));
+  await expect(waited).rejects.toMatchObject({ name: 'IllegalStateError' });
+  expect([lock.isLocked, other.isLocked]).toEqual([false, false]);
+});
+
+test('a nested section with a negative timeout does not wait behind its sibling', async () => {
+  const lock = new ReentrantLock();
+  const outcomes = await lock.withLock(() =>
+    Promise.allSettled([lock.withLock(() => {}), lock.withLock(() => {}, { timeout: -1 })]),
+  );
+  expect(outcomes.map(({ status }) => status)).toEqual(['fulfilled', 'rejected']);
+});

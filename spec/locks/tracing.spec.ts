@@ -29,6 +29,8 @@ beforeEach(() => {
   waits.clear();
   setTracer({
     parked: (waiter, queue) => waits.set(waiter, queue),
+    failing() {},
+    onBehalfOf: (_origin, fn) => fn(),
     left: (waiter) => waits.delete(waiter),
     held: (hold, gate) => holds.set(hold, gate),
     released: (hold) => holds.delete(hold),
