@@ -204,6 +204,25 @@ export const scenarios: Record<string, (host: Host) => Promise<void>> = {
     same(head.state, 'cancelled');
   },
 
+  async 'TaskGroup stops the rest at the first failure'() {
+    let sibling: unpark.CompletableFuture<void> | undefined;
+    const run = unpark.TaskGroup.run((group) => {
+      sibling = group.spawn(({ signal }) => sleep(Infinity, { signal }));
+      group.spawn(() => Promise.reject(new URIError()));
+    });
+    await fails(() => run, URIError);
+    same(sibling?.isDone, true);
+  },
+
+  async 'ForkJoinPool recurses deeper than its parallelism'() {
+    const leaves = async (task: unpark.ForkJoinTask, depth: number): Promise<number> => {
+      if (!depth) return 1;
+      const forks = [0, 1].map(() => task.fork((child) => leaves(child, depth - 1)));
+      return (await forks[0]!.join()) + (await forks[1]!.join());
+    };
+    same(await new unpark.ForkJoinPool({ parallelism: 2 }).invoke((task) => leaves(task, 6)), 64);
+  },
+
   async 'limiters keep their cap and their rate'() {
     const limit = unpark.createLimiter(2);
     same(await peakThrough(limit), 2);
