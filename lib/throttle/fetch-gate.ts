@@ -90,7 +90,8 @@ export class FetchGate extends WaitQueue<Ticket> implements HoldOwner {
     for (let head; (head = this.peek()) && this.free;) {
       const time = now();
       const { origin } = head;
-      if (origin.isPaused) {
+      // Those still aside after a pause, because its timer is late, must not be passed.
+      if (origin.isPaused || origin.size) {
         origin.add(head);
         origin.reconsider();
         continue;

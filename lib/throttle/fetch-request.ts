@@ -15,7 +15,7 @@ function isPlain(value: unknown): value is object {
 export function snapshot(input: FetchInput, init: RequestInit | undefined): [FetchInput, RequestInit?] {
   if (isPlain(init)) {
     const { headers } = (init = { ...init });
-    if (headers) init.headers = isPlain(headers) ? ({ ...headers } as typeof headers) : new Headers(headers);
+    if (headers) init.headers = isPlain(headers) ? { ...headers } : new Headers(headers);
   }
   return [input instanceof URL ? new URL(input) : input, init];
 }

@@ -12,6 +12,8 @@ type Controller = ReadableStreamDefaultController<Uint8Array> & {
  * the connection refers to this, and an abandoned twin must be collectable.
  */
 class Relay {
+  /** Why the body failed, if it has. */
+  failure: unknown;
   #alarm: Alarm | undefined;
   #onEnd: (() => void) | undefined;
   readonly #reader: Reader;
@@ -42,7 +44,7 @@ class Relay {
         return this.#watch(controller);
       }
     } catch (error) {
-      this.cancel(error).catch(() => {});
+      this.cancel((this.failure = error)).catch(() => {});
       throw error;
     }
     this.#end();
@@ -80,13 +82,18 @@ function closeAbandoned(relay: Relay): void {
 }
 
 /** Gives `twin`, and its clones, what the `Response` constructor cannot set. */
-function disguise(twin: Response, original: Response): Response {
+function disguise(twin: Response, original: Response, relay: Relay): Response {
   const define = (key: string, value: unknown): unknown =>
     Object.defineProperty(twin, key, { value, configurable: true, writable: true });
   for (const key of ['url', 'redirected', 'type', 'headers', 'status', 'statusText', 'ok'] as const) {
     define(key, original[key]);
   }
-  define('clone', () => disguise(Response.prototype.clone.call(twin), original));
+  define('clone', () => disguise(Response.prototype.clone.call(twin), original, relay));
+  // Chromium turns any failure of a script's stream into a TypeError, which would hide an abort.
+  for (const key of ['arrayBuffer', 'blob', 'bytes', 'formData', 'json', 'text']) {
+    const read = (twin as unknown as Partial<Record<string, () => Promise<unknown>>>)[key];
+    if (read) define(key, () => read.call(twin).catch((error) => Promise.reject(relay.failure ?? error)));
+  }
   return twin;
 }
 
@@ -111,5 +118,5 @@ export function watchBody(
     // Servers send statuses that the constructor refuses, such as 999.
     twin = new Response(body, { headers: response.headers });
   }
-  return disguise(twin, response);
+  return disguise(twin, response, relay);
 }

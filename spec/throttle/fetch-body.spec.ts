@@ -8,6 +8,7 @@ const { ReadableByteStreamController } = globalThis;
 
 beforeEach(() => void jest.useFakeTimers());
 afterEach(() => {
+  jest.restoreAllMocks();
   jest.useRealTimers();
   Object.assign(globalThis, { ReadableByteStreamController });
 });
@@ -88,6 +89,19 @@ describe.each(['with', 'without'])('%s byte streams', (support) => {
     expect([isReleased(), cancel.mock.calls.length]).toEqual([true, 1]);
     await expect(response.text()).rejects.toThrow('a body chunk must be bytes, got "text"');
   });
+});
+
+it('reports why a body failed even where the runtime hides that, as Chromium does', async () => {
+  const { text } = Response.prototype;
+  jest.spyOn(Response.prototype, 'text').mockImplementation(function (this: Response) {
+    return text.call(this).catch(() => Promise.reject(new TypeError('hidden')));
+  });
+  const { response } = await firstOfTwo(
+    new Response(new ReadableStream({ pull: () => Promise.reject('aborted') })),
+  );
+  await expect(response.text()).rejects.toBe('aborted');
+  const malformed = await firstOfTwo(new Response('{'));
+  await expect(malformed.response.json()).rejects.toMatchObject({ name: 'SyntaxError' });
 });
 
 it.each<[string, ThrottleFetchOptions, () => Response]>([

@@ -60,6 +60,21 @@ describe('Retry-After', () => {
     expect(urls()).toEqual(['a/1', 'b/1', 'a/1', 'a/2', 'b/2', 'a/3']);
   });
 
+  it('lets no newcomer pass while the timer that ends it is late', async () => {
+    const onTime = setTimeout;
+    jest
+      .spyOn(globalThis, 'setTimeout')
+      .mockImplementationOnce(((ring: () => void, ms: number) => onTime(ring, ms + 50)) as any);
+    const { get, calls, urls } = throttled({ concurrency: 1 });
+    get('a/1', 'a/2');
+    await flush();
+    calls[0]!.answer(refusal(1));
+    await advance(1010);
+    get('a/3');
+    await flush();
+    expect([urls(), jest.getTimerCount()]).toEqual([['a/1', 'a/2'], 0]);
+  });
+
   it('is lengthened by a later answer, and never shortened', async () => {
     const { get, calls, times } = throttled({ concurrency: 3 });
     get('a/1', 'a/2', 'a/3', 'a/4');
