@@ -99,7 +99,7 @@ export async function soakExpress(requests: number, seed: number): Promise<void>
   );
   console.log(
     `  ${figure(clients.dropped)} more from clients that dropped: ${figure(droppedInLine)} went while queued and`,
-    `never ran, ${figure(droppedInHandler)} went while their handler ran`,
+    `never ran, ${figure(droppedInHandler)} were gone when their handler ended`,
   );
   console.log(
     `  left behind: ${site.busy} holds, ${timerCount()} timers; money made or lost: ${site.moneyMade}`,

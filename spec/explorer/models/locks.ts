@@ -151,7 +151,9 @@ export class KeyedMutexModel extends GateModel<string[]> {
   }
 
   tryLock(key: string) {
-    return this.isLocked(key) ? undefined : this.enqueueFree(key);
+    if (this.isLocked(key)) return undefined;
+    void this.lock(key);
+    return this.holders.at(-1);
   }
 
   lockAll(keys: string[], options?: Options) {
@@ -160,11 +162,6 @@ export class KeyedMutexModel extends GateModel<string[]> {
 
   withLocks(keys: string[], fn: Callback, options?: Options) {
     return this.section(keys, fn, options);
-  }
-
-  private enqueueFree(key: string): Ticket<string[]> {
-    void this.lock(key);
-    return this.holders.at(-1)!;
   }
 }
 

@@ -8,6 +8,8 @@ interface Section {
   readonly inner: MutexModel;
   readonly nested: Promise<unknown>[];
   isOpen: boolean;
+  /** The hold on the lock itself, which is what a condition gives up at any depth. */
+  outermost?: unknown;
 }
 
 const current = new AsyncLocalStorage<Section>();
@@ -20,7 +22,8 @@ export class ReentrantModel extends MutexModel {
     const result = (parent?.inner ?? this).section(
       'write',
       async (guard) => {
-        const value = await current.run(section, fn, guard);
+        section.outermost = parent?.outermost ?? guard;
+        const value = await current.run(section, fn, section.outermost);
         section.isOpen = false;
         await Promise.allSettled(section.nested);
         return value;

@@ -20,9 +20,10 @@ export class LimiterModel extends SemaphoreModel {
   }
 
   set concurrency(cap: number) {
+    const isRaised = cap > this.permits;
     this.permits = cap;
-    for (const wait of this.line) if (wait.claim.claim > cap) wait.fail(failure('RangeError'));
-    queueMicrotask(() => this.serve());
+    if (isRaised) queueMicrotask(() => this.serve());
+    else this.serve();
   }
 
   protected override fits(weight: number): boolean {

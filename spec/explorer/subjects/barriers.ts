@@ -1,5 +1,5 @@
-import { aborting, casts, plain, type Setup, step, subject, timed } from '../engine/scenario.js';
 import type { CountDownLatch, CyclicBarrier, Phaser } from '../../../lib/index.js';
+import { aborting, casts, plain, type Setup, step, subject, timed } from '../engine/scenario.js';
 import { CyclicBarrierModel, LatchModel, PhaserModel } from '../models/barriers.js';
 
 const wait = step<{ wait(options: any): unknown }>('wait', (it, task) => it.wait(task.options));

@@ -1,3 +1,4 @@
+import type { Mutex } from '../../../lib/index.js';
 import {
   aborting,
   casts,
@@ -9,7 +10,6 @@ import {
   subject,
   timed,
 } from '../engine/scenario.js';
-import type { Mutex } from '../../../lib/index.js';
 import { MutexModel } from '../models/locks.js';
 
 /** A lock with the shape of a Mutex, and one of its conditions. */

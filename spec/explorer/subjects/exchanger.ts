@@ -1,5 +1,5 @@
-import { aborting, casts, plain, step, subject, timed } from '../engine/scenario.js';
 import type { Exchanger } from '../../../lib/index.js';
+import { aborting, casts, plain, step, subject, timed } from '../engine/scenario.js';
 import { ExchangerModel } from '../models/queues.js';
 
 type S = Exchanger<string> | ExchangerModel;

@@ -1,5 +1,5 @@
-import { aborting, casts, plain, step, subject, timed } from '../engine/scenario.js';
 import type { CompletableFuture } from '../../../lib/index.js';
+import { aborting, casts, plain, step, subject, timed } from '../engine/scenario.js';
 import { FutureModel } from '../models/future.js';
 import { failure } from '../models/model.js';
 

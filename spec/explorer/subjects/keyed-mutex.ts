@@ -1,3 +1,4 @@
+import type { KeyedMutex } from '../../../lib/index.js';
 import {
   aborting,
   cancelWaiters,
@@ -11,7 +12,6 @@ import {
   subject,
   timed,
 } from '../engine/scenario.js';
-import type { KeyedMutex } from '../../../lib/index.js';
 import { KeyedMutexModel } from '../models/locks.js';
 
 type S = KeyedMutex<string> | KeyedMutexModel;
@@ -52,6 +52,11 @@ export const keyedMutex = subject(
       plain(cancelWaiters),
     ],
     'a ring of keys': [all('a', 'b'), timed(7, all('b', 'c')), aborting('x', all('c', 'a', 'c'))],
+    'every task may give up': [
+      aborting('x', timed(7, all('a', 'b'))),
+      aborting('y', one('a')),
+      timed(5, one('b')),
+    ],
     'one signal for two': [one('a'), aborting('x', all('a', 'b')), aborting('x', one('b'))],
     'a reserved key, and now or never': [one('a'), all('b', 'a'), trier, timed(0, all('b', 'c'))],
     priorities: [

@@ -1,3 +1,4 @@
+import type { Mutex } from '../../../lib/index.js';
 import {
   aborting,
   cancelWaiters,
@@ -11,7 +12,6 @@ import {
   subject,
   timed,
 } from '../engine/scenario.js';
-import type { Mutex } from '../../../lib/index.js';
 import { MutexModel } from '../models/locks.js';
 
 type S = Mutex | MutexModel;
@@ -41,6 +41,12 @@ export const mutex = subject(
       locker,
       aborting('x', locker),
       timed(7, locker),
+      plain(cancelWaiters),
+    ],
+    'every task may give up': [
+      aborting('x', timed(7, locker)),
+      aborting('y', locker),
+      timed(5, locker),
       plain(cancelWaiters),
     ],
     'one signal for two, and tryLock': [locker, aborting('x', locker), aborting('x', locker), trier],

@@ -1,5 +1,5 @@
-import { aborting, casts, pass, plain, type Setup, step, subject, timed } from '../engine/scenario.js';
 import type { AsyncQueue } from '../../../lib/index.js';
+import { aborting, casts, pass, plain, type Setup, step, subject, timed } from '../engine/scenario.js';
 import type { Library } from '../engine/scenario.js';
 import { failure } from '../models/model.js';
 import { QueueModel, Switchboard } from '../models/queues.js';
@@ -51,6 +51,12 @@ const common = {
     aborting('x', plain(put(2), put(3))),
     aborting('x', plain(take)),
     timed(0, plain(put(1), take)),
+  ],
+  'every task may give up': [
+    aborting('x', timed(7, plain(put(2)))),
+    timed(5, plain(put(1))),
+    aborting('y', timed(7, plain(take))),
+    plain(close),
   ],
   'an iterator is left': [iterate, timed(7, plain(take)), plain(put(1)), plain(close)],
   'a batch lingers': [aborting('x', plain(takeBatch)), plain(put(2), put(1)), plain(take), plain(close)],

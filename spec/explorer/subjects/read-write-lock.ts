@@ -1,3 +1,4 @@
+import type { ReadWriteLock } from '../../../lib/index.js';
 import {
   aborting,
   cancelWaiters,
@@ -9,7 +10,6 @@ import {
   subject,
   timed,
 } from '../engine/scenario.js';
-import type { ReadWriteLock } from '../../../lib/index.js';
 import { ReadWriteModel } from '../models/locks.js';
 
 type S = ReadWriteLock | ReadWriteLockModel;
@@ -50,6 +50,7 @@ export const readWriteLock = subject(
       plain(cancelWaiters),
     ],
     'one signal for a writer and a reader': [reader, aborting('x', writer), aborting('x', reader)],
+    'every task may give up': [aborting('x', timed(7, writer)), aborting('y', reader), timed(5, reader)],
     'neighbouring readers': [writer, reader, timed(7, writer), reader],
     downgrade: [plain(write, downgrade, release), reader, timed(7, writer), trier],
   }),

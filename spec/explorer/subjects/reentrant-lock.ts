@@ -1,3 +1,4 @@
+import type { Condition, ReentrantLock } from '../../../lib/index.js';
 import {
   aborting,
   cancelWaiters,
@@ -10,7 +11,8 @@ import {
   subject,
   timed,
 } from '../engine/scenario.js';
-import type { ReentrantLock } from '../../../lib/index.js';
+import type { Task } from '../engine/world.js';
+import type { ConditionModel } from '../models/locks.js';
 import { ReentrantModel } from '../models/reentrant.js';
 
 type S = ReentrantLock | ReentrantModel;
@@ -36,6 +38,35 @@ const within = (parent: number) =>
     finish,
   );
 
+interface Monitor {
+  lock: S;
+  condition: Condition | ConditionModel;
+}
+
+const monitorOf = (lock: S): Monitor => ({ lock, condition: lock.newCondition() });
+const monitorSetup: Setup<Monitor> = {
+  real: (library) => monitorOf(setup.real(library)),
+  model: (world) => monitorOf(setup.model(world)),
+  state: ({ lock, condition }) => ({ ...setup.state(lock), waitingForSignal: condition.queueLength }),
+  rescue: step('signalAll under the lock', ({ lock, condition }) =>
+    lock.withLock(() => condition.signalAll()),
+  ),
+};
+
+/** Takes the lock twice, and does one thing in the inner callback. */
+function twoLevelsDeep(name: string, act: (condition: Monitor['condition'], task: Task) => unknown) {
+  // The one call that is still pending is the `withLock`.
+  const ready = (task: Task) => task.isInside && task.pendingCalls === 1;
+  return plain<Monitor>(
+    hold('withLock twice', ({ lock }, task) => lock.withLock(() => lock.withLock(task.bodyWithContext))),
+    step(name, ({ condition }, task) => task.inContext!(() => act(condition, task)), { ready }),
+    { ...finish, ready },
+  );
+}
+
+const waiter = twoLevelsDeep('wait', (condition, task) => condition.wait(task.held, task.options));
+const signaller = twoLevelsDeep('signal', (condition) => condition.signal());
+
 export const reentrantLock = subject(
   'ReentrantLock',
   casts(setup, {
@@ -47,5 +78,8 @@ export const reentrantLock = subject(
     ],
     'nested sections in parallel': [outer, timed(7, within(0)), aborting('x', within(0))],
     'three levels and an outsider': [outer, within(0), within(1), timed(7, outer)],
+  }),
+  casts(monitorSetup, {
+    'a condition gives up every level': [aborting('x', waiter), timed(7, waiter), signaller],
   }),
 );

@@ -1,5 +1,5 @@
-import { aborting, casts, plain, type Setup, step, subject, timed } from '../engine/scenario.js';
 import type { AsyncQueue } from '../../../lib/index.js';
+import { aborting, casts, plain, type Setup, step, subject, timed } from '../engine/scenario.js';
 import { failure } from '../models/model.js';
 import { QueueModel, Switchboard } from '../models/queues.js';
 

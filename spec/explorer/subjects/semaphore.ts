@@ -1,3 +1,4 @@
+import type { Semaphore } from '../../../lib/index.js';
 import {
   aborting,
   cancelWaiters,
@@ -12,7 +13,6 @@ import {
   subject,
   timed,
 } from '../engine/scenario.js';
-import type { Semaphore } from '../../../lib/index.js';
 import { SemaphoreModel } from '../models/locks.js';
 
 type S = Semaphore | SemaphoreModel;
@@ -46,6 +46,12 @@ export const semaphore = subject(
   'Semaphore',
   casts(setup(2), {
     'abort, timeout and cancelWaiters': [light, aborting('x', heavy), timed(7, light), plain(cancelWaiters)],
+    'every task may give up': [
+      aborting('x', timed(7, heavy)),
+      aborting('y', light),
+      timed(5, light),
+      plain(cancelWaiters),
+    ],
     'one signal for a heavy and a light waiter': [light, aborting('x', heavy), aborting('x', light)],
     'tryAcquire behind a heavy waiter': [light, timed(7, heavy), trier, given({ priority: 1 }, light)],
     callbacks: [section, aborting('x', given({ weight: 2 }, section)), timed(7, light)],

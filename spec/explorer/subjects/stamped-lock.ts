@@ -1,3 +1,4 @@
+import type { StampedLock } from '../../../lib/index.js';
 import {
   aborting,
   cancelWaiters,
@@ -9,7 +10,6 @@ import {
   subject,
   timed,
 } from '../engine/scenario.js';
-import type { StampedLock } from '../../../lib/index.js';
 import { StampedModel } from '../models/locks.js';
 
 type S = StampedLock | StampedModel;

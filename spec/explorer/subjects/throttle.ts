@@ -1,3 +1,4 @@
+import type { Limiter, RateLimiter } from '../../../lib/index.js';
 import {
   aborting,
   cancelWaiters,
@@ -12,7 +13,6 @@ import {
   subject,
   timed,
 } from '../engine/scenario.js';
-import type { Limiter, RateLimiter } from '../../../lib/index.js';
 import { LimiterModel, RateLimiterModel } from '../models/throttle.js';
 
 type L = Limiter | LimiterModel;
@@ -104,11 +104,6 @@ export const rateLimiter = subject(
     ],
   }),
   casts(rateSetup(true), {
-    'spread evenly': [
-      plain(acquire, acquire),
-      aborting('x', one),
-      timed(77, one),
-      plain(pass(25), tryAcquire),
-    ],
+    'spread evenly': [plain(acquire, acquire), aborting('x', one), timed(77, one), plain(tryAcquire)],
   }),
 );
