@@ -199,3 +199,13 @@ it.each<[any, string, string]>([
   expect(() => queue.onPut('b', options)).toThrow(message);
   expect(queue.toArray()).toEqual(['a']);
 });
+
+it('does not let drain pass a consumer whose timer is late', async () => {
+  const queue = holding({ due: 10 });
+  skewNextTimer(5);
+  const taken = track(queue.take());
+  await advance(10);
+  expect(queue.drain()).toEqual([]);
+  await advance(0);
+  expect(taken.value).toBe('due');
+});

@@ -148,3 +148,9 @@ describe('a comparator that throws', () => {
     );
   });
 });
+
+it('keeps equal Dates first in, first out', () => {
+  const items = Array.from({ length: 20 }, () => new Date(0));
+  const drained = new PriorityBlockingQueue({ items }).drain();
+  expect(drained.map((date) => items.indexOf(date))).toEqual([...items.keys()]);
+});
