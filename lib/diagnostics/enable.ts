@@ -88,7 +88,7 @@ export function enableDiagnostics(options?: DiagnosticsOptions): Diagnostics {
     watchdog?.stop();
     if (users.delete(user) && !users.size) switchOff();
   };
-  return { dispose: end, [dispose]: end } as unknown as Diagnostics;
+  return { dispose: end, [dispose]: end };
 }
 
 /** Each primitive that has holders or waiters now, as plain data fit for JSON. Empty while diagnostics is off. */
