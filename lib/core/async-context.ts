@@ -17,6 +17,6 @@ export function reentrantHoldStorage<T>(): AsyncLocalStorage<T | undefined> | un
 }
 
 /** Calls `fn` in the current async context, less its ReentrantLock holds. */
-export function withoutReentrantHolds<T>(fn: () => T): T {
-  return reentrantHolds?.getStore() === undefined ? fn() : reentrantHolds.run(undefined, fn);
+export function withoutReentrantHolds<A extends unknown[], T>(fn: (...args: A) => T, ...args: A): T {
+  return reentrantHolds?.getStore() === undefined ? fn(...args) : reentrantHolds.run(undefined, fn, ...args);
 }
