@@ -6,7 +6,7 @@ import type { NameOptions } from '../core/types.js';
 import { defer, delayed, direct } from './execution.js';
 import { Future } from './future.js';
 import { gettersOf } from './getter.js';
-import { attach, drain, PENDING } from './graph.js';
+import { attach, drain, PENDING, toPromise } from './graph.js';
 import { awaitAll, awaitAny, toArray, type Wiring } from './inputs.js';
 import { ACCEPT, APPLY, HANDLE, RECOVER, Stage, type StageFunction, toStage, WATCH } from './stage.js';
 import type { Executor, Supplier, SupplyOptions } from './types.js';
@@ -29,7 +29,7 @@ type Handler<T, Out> = (value: T | undefined, error: unknown) => Out | PromiseLi
  *   .orTimeout(500, { upstream: true })
  *   .exceptionally(() => guest);
  */
-export class CompletableFuture<T> {
+export class CompletableFuture<T> implements PromiseLike<T> {
   // In place of `extends`: V8 does not inline a derived constructor, which costs a chain a third of its speed.
   static {
     Object.setPrototypeOf(this.prototype, Future.prototype);
@@ -107,6 +107,14 @@ export class CompletableFuture<T> {
   /** An executor that waits `ms` before it runs each task, or hands it to `executor`. */
   static delayedExecutor(ms: number, executor: Executor = direct): Executor {
     return delayed(ms, executor);
+  }
+
+  /** As on a promise: returns a native promise, and calls back in a microtask, in the caller's context. */
+  then<A = T, B = never>(
+    onFulfilled?: ((value: T) => A | PromiseLike<A>) | null,
+    onRejected?: ((error: unknown) => B | PromiseLike<B>) | null,
+  ): Promise<A | B> {
+    return toPromise<T>(this.#stage).then(onFulfilled, onRejected);
   }
 
   /** A future with the same outcome, which can be cancelled or timed out without touching this one. */

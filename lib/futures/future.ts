@@ -22,7 +22,7 @@ import type { Stage } from './stage.js';
 import type { CancelOptions, FutureState, Supplier, SupplyOptions } from './types.js';
 
 /** The half of `CompletableFuture` that settles and reads one future. It must have no fields. */
-export abstract class Future<T> implements PromiseLike<T> {
+export abstract class Future<T> {
   /** @internal */
   abstract get stage(): Stage;
 
@@ -84,17 +84,9 @@ export abstract class Future<T> implements PromiseLike<T> {
     return this.isDone ? toPromise(this.stage) : gettersOf(this.stage).park(new Getter(this.stage), options);
   }
 
-  /** As on a promise: returns a native promise, and calls back in a microtask, in the caller's context. */
-  then<A = T, B = never>(
-    onFulfilled?: ((value: T) => A | PromiseLike<A>) | null,
-    onRejected?: ((error: unknown) => B | PromiseLike<B>) | null,
-  ): Promise<A | B> {
-    return toPromise<T>(this.stage).then(onFulfilled, onRejected);
-  }
-
   /** As on a promise. `exceptionally` is the form that returns a future. */
   catch<B = never>(onRejected?: ((error: unknown) => B | PromiseLike<B>) | null): Promise<T | B> {
-    return this.then(undefined, onRejected);
+    return toPromise<T>(this.stage).catch(onRejected);
   }
 
   /** As on a promise. `whenComplete` is the form that returns a future. */
@@ -187,7 +179,8 @@ function obtrude(stage: Stage, state: number, outcome: unknown): void {
   if (settle(stage, state, outcome)) return drain();
   // The failure that is replaced has been dealt with. A new one has yet to be seen.
   observe(stage);
-  Object.assign(stage, { state, outcome, observed: false });
+  Object.assign(stage, { state, outcome });
+  stage.dependents ??= null;
   reportIfUnobserved(stage);
 }
 

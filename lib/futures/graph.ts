@@ -22,12 +22,13 @@ export interface Dependent {
 export interface Cell extends Dependent {
   /** What it waits for as that dependent. */
   source: Cell | undefined;
-  /** Those that have yet to fire. Most cells have one, which is kept without a set. */
-  dependents: Dependent | Set<Dependent> | undefined;
+  /**
+   * Those that have yet to fire. Most cells have one, which is kept without a set. It is `null` until anything
+   * has observed the cell: a field for that alone would show in the benchmark.
+   */
+  dependents: Dependent | Set<Dependent> | undefined | null;
   state: number;
   outcome: unknown;
-  /** True once anything has looked for a failure. Until then a failure is held in a rejected promise. */
-  observed: boolean | Promise<never>;
   /** Dropped on settling, as is `extras`, so that a settled future keeps only its outcome alive. */
   fn: unknown;
   extras: Extras | undefined;
@@ -67,6 +68,9 @@ let head = 0;
 let tail = 0;
 let draining = false;
 
+/** The rejected promise that stands for each failure that nothing has observed. */
+const reports = new WeakMap<Cell, Promise<never>>();
+
 export function extrasOf(cell: Cell): Extras {
   return (cell.extras ??= { links: [], scopes: [], hooks: [] });
 }
@@ -79,14 +83,15 @@ export function onSettled(cell: Cell, hook: () => void): void {
 
 /** Lasts even if the observer leaves: as with `Promise.race`, a loser that fails late is not reported. */
 export function observe(cell: Cell): void {
-  if (cell.state === REJECTED && typeof cell.observed !== 'boolean') cell.observed.catch(() => {});
-  cell.observed = true;
+  if (cell.dependents !== null) return;
+  cell.dependents = undefined;
+  if (cell.state === REJECTED) reports.get(cell)?.catch(() => {});
 }
 
 /** Leaves it to the runtime to decide when a failure counts as unhandled, and what to do about it. */
 export function reportIfUnobserved(cell: Cell): void {
-  if (cell.state === REJECTED && !cell.observed && !isCancelled(cell)) {
-    cell.observed = Promise.reject(cell.outcome);
+  if (cell.state === REJECTED && cell.dependents === null && !isCancelled(cell)) {
+    reports.set(cell, Promise.reject(cell.outcome));
   }
 }
 
@@ -101,9 +106,9 @@ export function countDependents({ state, dependents }: Cell): number {
 
 /** Returns false if it was there already. */
 function addDependent(source: Cell, dependent: Dependent): boolean {
-  const { dependents } = source;
   observe(source);
-  if (dependents === undefined) {
+  const { dependents } = source;
+  if (!dependents) {
     source.dependents = dependent;
     if (source.state !== PENDING) ready[tail++] = source;
     return true;
@@ -120,9 +125,8 @@ function removeDependent(source: Cell, dependent: Dependent): void {
 
 export function attach(cell: Cell, source: Cell): void {
   cell.source = source;
-  if (source.state === PENDING && source.dependents === undefined) {
+  if (source.state === PENDING && source.dependents === null) {
     // `addDependent`, unrolled for the common case, which the benchmark shows to be faster.
-    source.observed = true;
     source.dependents = cell;
   } else {
     addDependent(source, cell);
@@ -143,7 +147,7 @@ export function settle(cell: Cell, state: number, outcome: unknown): boolean {
   cell.state = state;
   cell.outcome = outcome;
   cell.fn = cell.extras = undefined;
-  if (cell.dependents !== undefined) ready[tail++] = cell;
+  if (cell.dependents) ready[tail++] = cell;
   reportIfUnobserved(cell);
   extras?.hooks.forEach((hook) => hook());
   return true;
@@ -167,26 +171,28 @@ export function fulfil(cell: Cell, value: unknown): void {
   if (draining || cell.source !== undefined || dependents instanceof Set || !fulfilAlone(cell, value)) {
     settle(cell, FULFILLED, value);
     drain();
-  } else if (dependents !== undefined) {
-    whileDraining(() => {
-      dependents.fire(cell);
-      if (head !== tail) fireAll();
-    });
+  } else if (dependents) {
+    runDraining(dependents, cell);
   }
 }
 
 /** Fires every dependent that is ready, unless a call further up the stack is doing so. */
 export function drain(): void {
-  if (head !== tail && !draining) whileDraining(fireAll);
+  if (head !== tail && !draining) runDraining();
 }
 
-function whileDraining(fire: () => void): void {
+function runDraining(first?: Dependent, source?: Cell): void {
   draining = true;
   try {
-    withoutReentrantHolds(fire);
+    withoutReentrantHolds(fireFrom, first, source);
   } finally {
     draining = false;
   }
+}
+
+function fireFrom(first: Dependent | undefined, source: Cell | undefined): void {
+  if (first !== undefined) first.fire(source!);
+  if (head !== tail) fireAll();
 }
 
 function fireAll(): void {
@@ -206,7 +212,7 @@ function fireAll(): void {
 /** A native promise of the outcome. */
 export function toPromise<T>(cell: Cell): Promise<T> {
   // Only with no dependent left is no earlier call still waiting for its turn.
-  if (cell.state === FULFILLED && cell.dependents === undefined) return Promise.resolve(cell.outcome as T);
+  if (cell.state === FULFILLED && !cell.dependents) return Promise.resolve(cell.outcome as T);
   const promise = new Promise<T>((resolve, reject) => {
     addDependent(cell, { fire: () => (cell.state === FULFILLED ? resolve : reject)(cell.outcome as T) });
   });

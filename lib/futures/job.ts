@@ -178,7 +178,7 @@ export class Job extends Waiter<Worker | undefined> implements ForkJoinTask<unkn
   #reportLostFailures(): void {
     for (const fork of this.#failedForks?.splice(0) ?? []) {
       if (fork.#joined || this.#aborted) continue;
-      fork.result.observed = false;
+      fork.result.dependents = null;
       reportIfUnobserved(fork.result);
     }
   }

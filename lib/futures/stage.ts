@@ -38,11 +38,10 @@ export type StageFunction = (first?: unknown, second?: unknown) => unknown;
 export class Stage implements Cell {
   state: number = PENDING;
   outcome: unknown = undefined;
-  observed: Cell['observed'] = false;
   shape: number = PASS;
   fn: StageFunction | undefined = undefined;
   extras: Extras | undefined = undefined;
-  dependents: Cell['dependents'] = undefined;
+  dependents: Cell['dependents'] = null;
   source: Cell | undefined = undefined;
 
   /** Whether it is too late for a function, or a call of `complete`, to give the outcome. */
@@ -121,13 +120,13 @@ function applyChain(stage: Stage, value: unknown): void {
       return void stage.conclude(REJECTED, error, undefined);
     }
     const inner = stageFor(value, stage);
-    const next = stage.dependents as Partial<Stage> | undefined;
-    const isPlain = inner === undefined && (next === undefined || next.shape === APPLY);
+    const next = stage.dependents as Partial<Stage> | undefined | null;
+    const isPlain = inner === undefined && (next === null || next === undefined || next.shape === APPLY);
     // Its own function may have settled it, or given it something to follow.
     if (!isPlain || stage.isDecided || !fulfilAlone(stage, value)) {
       return void stage.conclude(FULFILLED, value, inner);
     }
-    if (next === undefined) return;
+    if (next === null || next === undefined) return;
     stage = next as Stage;
   }
 }
