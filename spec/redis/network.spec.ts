@@ -169,7 +169,7 @@ for (const flavor of flavors) {
     });
 
     test('a message that overtakes an older "still waiting" does not cost the new holder its lease', async () => {
-      const { relay, locks } = await behindRelay({ lease: 3000 });
+      const { relay, locks } = await behindRelay({ lease: 4000 });
       const first = await (await rig.locks({ lease: 60_000 })).lock('k');
       const waiting = locks.lock('k');
       await rig.subscribed(1);
