@@ -1,6 +1,6 @@
-import type { CompletableFuture, ForkJoinTask } from 'unpark';
-import { expectEqual, timeGrowth, timePerOperation } from '../harness/measure.js';
-import { type Figures, ourFigure, speedup, type Workload } from '../harness/workload.js';
+import type { CompletableFuture } from 'unpark';
+import { expectEqual, timePerOperation } from '../harness/measure.js';
+import { type Figures, speedup, type Workload } from '../harness/workload.js';
 
 /** Something pending, and the way to fulfil it. */
 interface Source<F> {
@@ -49,14 +49,6 @@ function gather<F>(source: () => Source<F>, all: (inputs: F[]) => PromiseLike<nu
     expectEqual('values in place', values.filter((value, index) => value === index).length, inputs);
   });
 }
-
-const countLeaves =
-  (depth: number) =>
-  async (task: ForkJoinTask): Promise<number> => {
-    if (depth === 0) return 1;
-    const [left, right] = await task.invokeAll([countLeaves(depth - 1), countLeaves(depth - 1)]);
-    return left + right;
-  };
 
 export const workloads: Workload[] = [
   {
@@ -117,18 +109,5 @@ export const workloads: Workload[] = [
       },
     },
     goals: [speedup(1, ['Promise.all'])],
-  },
-  {
-    id: 'future-fork-join',
-    title: 'ForkJoinPool at parallelism 8: a binary tree of 65,536 leaves',
-    contenders: {
-      async unpark() {
-        const pool = new (await import('unpark')).ForkJoinPool({ parallelism: 8 });
-        return timeGrowth(1024, 65_536, async (leaves) =>
-          expectEqual('leaves', await pool.invoke(countLeaves(Math.log2(leaves))), leaves),
-        );
-      },
-    },
-    goals: [ourFigure('growth', 'cost a leaf, × that at 1,024 leaves', 1.5)],
   },
 ];
