@@ -18,6 +18,9 @@ export class PlainCall extends Waiter<number> implements Claimant<number> {
   }
 }
 
+// Resolving with a call looks for `then` along its prototypes, and this ends the search at the first.
+Object.assign(PlainCall.prototype, { then: undefined });
+
 /** Kept apart from `limit`, where a closure would cost every call a context. */
 function withArguments(fn: (...args: unknown[]) => unknown, args: unknown[]): () => unknown {
   return () => fn(...args);
