@@ -12,7 +12,7 @@ import { waitTimeout } from '../core/waiter.js';
 import type { Backend } from './backend.js';
 import type { Departures } from './departures.js';
 import { backendError, LeaseLostError, noAnswer } from './errors.js';
-import type { Heartbeat, Renewable } from './heartbeat.js';
+import type { Heartbeat, Membership, Renewable } from './heartbeat.js';
 import type { Addressee } from './inbox.js';
 import { type Terms, ticketName } from './layout.js';
 import { type Keeper, Lease } from './lease.js';
@@ -58,6 +58,7 @@ export class Claim extends JointWait<undefined> implements Addressee, Renewable,
   private silentBeats = 0;
   private lastFailure: unknown = undefined;
   private blocked = false;
+  private membership: Membership<Claim> | undefined = undefined;
   private confirm: (() => void) | undefined = undefined;
   private alarm: Alarm | undefined = undefined;
 
@@ -91,7 +92,7 @@ export class Claim extends JointWait<undefined> implements Addressee, Renewable,
       this.alarm = new Alarm(() => this.giveUp(ANSWER_WITHIN_MS)).set(now() + ANSWER_WITHIN_MS);
     }
     this.join();
-    this.host.heartbeat.add(this);
+    this.membership = this.host.heartbeat.add(this);
     return promise;
   }
 
@@ -111,7 +112,7 @@ export class Claim extends JointWait<undefined> implements Addressee, Renewable,
     if (this.state === 'holding') return this.checkExpiry();
     const silence = this.silentBeats++ * heartbeat.period;
     if (this.state === 'waiting' && silence >= lease) this.giveUp(lease);
-    else if (this.state === 'over' && silence >= CONFIRM_WITHIN_MS) this.stopConfirming();
+    else if (this.departure && silence >= CONFIRM_WITHIN_MS) this.stopConfirming();
   }
 
   renewed(sentAt: number, state: number, untilExpiry: number): void {
@@ -288,12 +289,17 @@ export class Claim extends JointWait<undefined> implements Addressee, Renewable,
     else departures.leave(this.keys, this.ticket, departed);
     this.silentBeats = 0;
     this.departure = new Promise((resolve) => (this.confirm = resolve));
-    if (this.state === 'over') heartbeat.add(this);
+    this.membership ??= heartbeat.add(this);
   }
 
   private stopConfirming(): void {
-    this.host.heartbeat.delete(this);
+    this.leaveHeartbeat();
     this.confirm!();
+  }
+
+  private leaveHeartbeat(): void {
+    if (this.membership) this.host.heartbeat.delete(this.membership);
+    this.membership = undefined;
   }
 
   private stopWaiting(): void {
@@ -312,7 +318,7 @@ export class Claim extends JointWait<undefined> implements Addressee, Renewable,
     if (this.state === 'holding') for (const line of this.lines) line.held -= this.weight;
     this.stopWaiting();
     this.state = 'over';
-    if (!this.departure) this.host.heartbeat.delete(this);
+    if (!this.departure) this.leaveHeartbeat();
     this.host.forget(this);
   }
 }

@@ -48,6 +48,8 @@ export class Desk implements ClaimHost {
   readonly departures: Departures;
   queueLength = 0;
   private readonly lines = new Map<string, Line>();
+  /** Stays in `lines`, since the next call is often for the same key, and a Map that empties reallocates. */
+  private lastIdle: Line | undefined = undefined;
   private isClosed = false;
 
   constructor(
@@ -108,8 +110,7 @@ export class Desk implements ClaimHost {
 
   cancelWaiters(reason: unknown = waitCancelled(this.identity)): void {
     // From the back, so that Redis admits none of them because the one ahead went.
-    for (const claim of [...this.heartbeat.members].reverse())
-      if (claim.patience === 'wait') claim.fail(reason);
+    for (const claim of this.heartbeat.members().reverse()) if (claim.patience === 'wait') claim.fail(reason);
     reconsiderDisturbed();
   }
 
@@ -117,15 +118,19 @@ export class Desk implements ClaimHost {
     if (!this.isClosed) {
       this.isClosed = true;
       const error = this.closedError();
-      for (const claim of [...this.heartbeat.members].reverse()) claim.close(error);
+      for (const claim of this.heartbeat.members().reverse()) claim.close(error);
       this.backend.inbox.closeIfIdle();
     }
-    await Promise.all([...this.heartbeat.members].flatMap((claim) => claim.departure ?? []));
+    await Promise.all(this.heartbeat.members().flatMap((claim) => claim.departure ?? []));
     this.departures.stopRetrying();
   }
 
   forget(claim: Claim): void {
-    for (const line of claim.lines) if (--line.users === 0) this.lines.delete(line.key);
+    for (const line of claim.lines) {
+      if (--line.users > 0 || line === this.lastIdle) continue;
+      if (this.lastIdle?.users === 0) this.lines.delete(this.lastIdle.key);
+      this.lastIdle = line;
+    }
   }
 
   private claim<R>(request: () => Request, patience: Patience, options: WaitOptions | undefined): Promise<R> {

@@ -1,4 +1,5 @@
 import { Alarm, now } from '../core/clock.js';
+import { append, type Linked, type List, unlink } from '../core/list.js';
 import type { Backend } from './backend.js';
 import { RENEW } from './scripts.js';
 
@@ -21,12 +22,16 @@ export interface Renewable {
   renewalFailed(error: unknown): void;
 }
 
+export interface Membership<R> extends Linked<Membership<R>> {
+  readonly member: R;
+}
+
 /** The one timer of a busy primitive. Every few beats it renews holders and waiters alike, in batches. */
 export class Heartbeat<R extends Renewable> {
   /** Milliseconds between beats, and between renewals. */
   readonly period: number;
   readonly renewalPeriod: number;
-  readonly members = new Set<R>();
+  private readonly list: List<Membership<R>> = { first: undefined, last: undefined };
   private renewAt = 0;
   private readonly due = new Set<R>();
   private readonly alarm = new Alarm(() => this.beat());
@@ -39,17 +44,27 @@ export class Heartbeat<R extends Renewable> {
     this.period = this.renewalPeriod / Math.ceil(this.renewalPeriod / LONGEST_BEAT_MS);
   }
 
-  add(member: R): void {
-    if (this.members.size === 0) {
+  add(member: R): Membership<R> {
+    if (!this.list.first) {
       const time = now();
       this.alarm.set(time + this.period);
       this.renewAt = time + this.renewalPeriod;
     }
-    this.members.add(member);
+    const membership = { member, previous: undefined, next: undefined };
+    append(this.list, membership);
+    return membership;
   }
 
-  delete(member: R): void {
-    if (this.members.delete(member) && this.members.size === 0) this.alarm.clear();
+  delete(membership: Membership<R>): void {
+    unlink(this.list, membership);
+    if (!this.list.first) this.alarm.clear();
+  }
+
+  /** Oldest first. */
+  members(): R[] {
+    const members: R[] = [];
+    for (let node = this.list.first; node; node = node.next) members.push(node.member);
+    return members;
   }
 
   /** Renews `member` in a microtask, together with the others that are asked for until then. */
@@ -64,7 +79,7 @@ export class Heartbeat<R extends Renewable> {
     // By the clock, since beats that each come late must not add up to a late renewal.
     const isDue = time > this.renewAt - this.period / 2;
     if (isDue) this.renewAt = time + this.renewalPeriod;
-    for (const member of [...this.members]) {
+    for (const member of this.members()) {
       member.beat();
       if (isDue) this.renewSoon(member);
     }
