@@ -57,6 +57,7 @@ export class Claim extends JointWait<undefined> implements Addressee, Renewable,
   private leasedAt = 0;
   private silentBeats = 0;
   private lastFailure: unknown = undefined;
+  private lapse: LeaseLostError | undefined = undefined;
   private blocked = false;
   private membership: Membership<Claim> | undefined = undefined;
   private confirm: (() => void) | undefined = undefined;
@@ -78,6 +79,10 @@ export class Claim extends JointWait<undefined> implements Addressee, Renewable,
 
   get isRenewable(): boolean {
     return this.joined && this.state !== 'over';
+  }
+
+  private get expiry(): number {
+    return this.leasedAt + this.host.lease * TRUSTED_SHARE;
   }
 
   /** `options` passed `checkWait`. */
@@ -121,7 +126,7 @@ export class Claim extends JointWait<undefined> implements Addressee, Renewable,
       this.checkExpiry();
       // "Waits" is from before the grant, whose message came sooner on the other connection.
       if (state >= 0) this.heard(sentAt);
-      else this.lose('Redis no longer has it');
+      else this.lose(this.lostError('Redis no longer has it'));
     } else if (this.state === 'waiting') {
       if (state < 0) return this.rejoin();
       if (!this.isFresh(sentAt)) return this.check();
@@ -136,20 +141,24 @@ export class Claim extends JointWait<undefined> implements Addressee, Renewable,
     if (this.state === 'waiting' && this.host.backend.driver.hasEnded()) this.unreachable(error);
   }
 
+  overdue(): LeaseLostError | undefined {
+    if (this.state !== 'holding' || now() < this.expiry) return undefined;
+    return (this.lapse ??= this.lostError('it was not renewed in time', this.lastFailure));
+  }
+
   checkExpiry(): void {
-    if (this.state !== 'holding') return;
-    const { lease, heartbeat } = this.host;
-    const expiry = this.leasedAt + lease * TRUSTED_SHARE;
-    const left = expiry - now();
-    if (left <= 0) this.lose('it was not renewed in time', this.lastFailure);
+    const lapse = this.overdue();
+    if (lapse) this.lose(lapse);
     // Until it is this close, the next beat is soon enough to look again.
-    else if (left < 2 * heartbeat.period) (this.alarm ??= new Alarm(() => this.checkExpiry())).set(expiry);
+    if (this.state === 'holding' && this.expiry - now() < 2 * this.host.heartbeat.period) {
+      (this.alarm ??= new Alarm(() => this.checkExpiry())).set(this.expiry);
+    }
   }
 
   /** A holder keeps its ticket until it releases or the lease ends, since its work may still be running. */
   close(error: ClosedError): void {
     if (this.state === 'waiting') this.abort(error);
-    else this.lose('it was closed', error);
+    else this.lose(this.overdue() ?? this.lostError('it was closed', error));
   }
 
   /** A timeout means "busy", which is not known to be so while the connection is down. */
@@ -266,10 +275,10 @@ export class Claim extends JointWait<undefined> implements Addressee, Renewable,
     this.abort(backendError(this.host.identity.label, cause));
   }
 
-  private lose(why: string, cause?: unknown): void {
+  private lose(error: LeaseLostError): void {
     if (this.state !== 'holding') return;
     this.end();
-    this.guard.lose(this.lostError(why, cause));
+    this.guard.lose(error);
   }
 
   private lostError(why: string, cause?: unknown): LeaseLostError {

@@ -8,10 +8,29 @@ const asyncDispose: typeof Symbol.asyncDispose = Symbol.asyncDispose ?? Symbol.f
 
 /** What keeps a lease on the server. */
 export interface Keeper {
+  /** The error that the lease is about to be lost with, if its time has run out. It changes nothing else. */
+  overdue(): LeaseLostError | undefined;
   /** Loses the lease if its time has run out. */
   checkExpiry(): void;
   /** Settles when the release has been confirmed or given up on. */
   readonly departure: Promise<void> | undefined;
+}
+
+/**
+ * Makes reading `signal` look at the clock. Coming out of a stall, the holder's own timers and I/O may run
+ * before the timer that aborts it. The event is left to that timer, so that a read runs no listener.
+ */
+function readClockThrough(signal: AbortSignal, keeper: Keeper): void {
+  const native = (name: string): unknown => Reflect.get(AbortSignal.prototype, name, signal);
+  Object.defineProperties(signal, {
+    aborted: { get: () => native('aborted') || keeper.overdue() !== undefined },
+    reason: { get: () => (native('aborted') ? native('reason') : keeper.overdue()) },
+    throwIfAborted: {
+      value(): void {
+        if (signal.aborted) throw signal.reason;
+      },
+    },
+  });
 }
 
 /** A guard whose hold can be lost. */
@@ -27,10 +46,10 @@ export class Lease extends Hold<undefined> implements RedisGuard {
     this.#keeper = keeper;
   }
 
-  /** Looks at the clock, since no timer has had a turn yet when a holder comes out of a stall. */
   override get signal(): AbortSignal {
-    this.#keeper.checkExpiry();
-    return super.signal;
+    const signal = super.signal;
+    if (!Object.hasOwn(signal, 'aborted')) readClockThrough(signal, this.#keeper);
+    return signal;
   }
 
   // eslint-disable-next-line @typescript-eslint/no-misused-promises -- it never rejects, so it may be ignored

@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import { setTimeout as delay } from 'node:timers/promises';
 import { expect, test } from '@jest/globals';
 import { LeaseLostError } from '../../lib/redis/index.js';
@@ -49,12 +50,30 @@ describeRedis('leases', () => {
   test('a stalled holder sees the abort before any timer has run, and its release frees nobody else', async () => {
     const [a, b] = [await rig.locks({ lease: 400 }), await rig.locks()];
     const guard = await a.lock('k');
+    const { signal } = guard;
+    const heard = once(signal, 'abort');
     stall(450);
-    expect(guard.signal.reason).toBeInstanceOf(LeaseLostError);
+    const { aborted, reason } = signal;
+    expect([aborted, reason]).toEqual([true, expect.any(LeaseLostError)]);
+    expect(() => signal.throwIfAborted()).toThrow(reason);
+    await heard;
+    expect(signal.reason).toBe(reason);
     const next = await b.lock('k');
     await guard.release();
     expect(await a.tryLock('k')).toBeUndefined();
     expect(next.fence).toBeGreaterThan(guard.fence);
+  });
+
+  test("a guard's signal is one that the platform's own functions take", async () => {
+    const locks = await rig.locks();
+    const { signal } = await locks.lock('k');
+    const followers = [AbortSignal.any([signal]), new Request('http://127.0.0.1/', { signal }).signal];
+    const sleeping = failure(delay(60_000, undefined, { signal }));
+    await locks.close();
+    expect(signal.reason).toBeInstanceOf(LeaseLostError);
+    expect([(await sleeping).cause, ...followers.map(({ reason }) => reason)]).toEqual(
+      Array(3).fill(signal.reason),
+    );
   });
 
   test('a callback that stalls past its lease fails, though it never looks at its signal', async () => {
