@@ -54,10 +54,8 @@ export class Origin extends WaitQueue<Ticket> {
     gate.waiting++;
     gate.add(ticket);
     gate.reconsider();
-    if (isNew && ticket.queue && gate.waiting > identity.maxWaiters) {
-      ticket.abort(
-        new OverloadError(`Too many waiting for ${identity.label} (maxWaiters ${identity.maxWaiters})`),
-      );
+    if (isNew && ticket.queue && gate.waiting + gate.asking > identity.maxWaiters) {
+      ticket.abort(gate.overload());
     }
     return admitted;
   }
@@ -75,6 +73,8 @@ export class Origin extends WaitQueue<Ticket> {
 export class FetchGate extends WaitQueue<Ticket> implements HoldOwner {
   /** The tickets in this line, and those that have stepped aside. */
   waiting = 0;
+  /** The requests that have a slot, and wait for a rate source. */
+  asking = 0;
   private readonly alarm = new Alarm(() => this.reconsider());
 
   constructor(
@@ -107,6 +107,11 @@ export class FetchGate extends WaitQueue<Ticket> implements HoldOwner {
       head.enter(this);
     }
     this.alarm.set(wakeAt);
+  }
+
+  overload(): OverloadError {
+    const { label, maxWaiters } = this.identity;
+    return new OverloadError(`Too many waiting for ${label} (maxWaiters ${maxWaiters})`);
   }
 
   release(ticket: Ticket): void {

@@ -2,14 +2,14 @@ import { badArgument, checkFunction, checkLimit, checkNumber, checkWait } from '
 import { now } from '../core/clock.js';
 import { identifyLock } from '../core/identity.js';
 import { sleep } from '../core/sleep.js';
-import { Waiter } from '../core/waiter.js';
 import { FetchGate, type Origin, type Ticket } from './fetch-gate.js';
 import { canResend, originOf, signalOf, snapshot } from './fetch-request.js';
 import { checkFlag } from './options.js';
 import { Origins } from './origins.js';
+import { acquireFrom } from './rate-source.js';
 import { checkRate, RateWindow } from './rate-window.js';
 import { backoff, retryAfter } from './retry-delay.js';
-import type { Fetch, Rate, RateSource, ThrottleFetchOptions } from './types.js';
+import type { Fetch, Rate, ThrottleFetchOptions } from './types.js';
 import { watchBody } from './watched-body.js';
 
 /**
@@ -52,17 +52,6 @@ export function throttleFetch(options: ThrottleFetchOptions = {}): Fetch {
   const origins = new Origins(newGate, checkFlag('perOrigin', options.perOrigin));
   let arrivals = 0;
 
-  /** The request obeys its signal even if `source` does not. */
-  function acquireFrom(source: RateSource, signal: AbortSignal | undefined): Promise<void> {
-    const acquired = Promise.resolve(source.acquire({ signal }));
-    const waiter = new Waiter(undefined);
-    acquired.then(
-      () => waiter.grant(),
-      (error) => waiter.fail(error),
-    );
-    return waiter.begin(identity, { signal });
-  }
-
   /** Pauses as the response asks, and says whether it asked. */
   function obeyRetryAfter(response: Response, origin: Origin): boolean {
     const pause = Math.min(retryAfter(response.headers), maxRetryAfter);
@@ -91,10 +80,11 @@ export function throttleFetch(options: ThrottleFetchOptions = {}): Fetch {
     try {
       for (let retried = 0; ;) {
         checkWait({ signal });
-        ticket = await origins.get(originName).admit(signal, rank, !ticket);
+        const isNew: boolean = !ticket;
+        ticket = await origins.get(originName).admit(signal, rank, isNew);
         const { origin, rateGrant } = ticket;
         checkWait({ signal });
-        if (rateSource) await acquireFrom(rateSource, signal);
+        if (rateSource) await acquireFrom(rateSource, origin.gate, signal, isNew);
         // A pause may have begun since the grant.
         if (origin.isPaused) {
           ticket.release();

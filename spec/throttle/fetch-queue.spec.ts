@@ -52,6 +52,41 @@ describe('the rate', () => {
     expect(times()).toEqual([100, 200]);
   });
 
+  it.each([
+    [Infinity, 0, 2],
+    [Infinity, 2, 4],
+    [4, 1, 3],
+  ])(
+    'at cap %p and maxWaiters %p, refuses the same with a RateLimiter as with its own rate',
+    async (concurrency, maxWaiters, accepted) => {
+      const rate = { limit: 2, interval: 100 };
+      for (const each of [rate, new RateLimiter(rate)]) {
+        const { get, calls } = throttled({ concurrency, maxWaiters, rate: each });
+        const results = get('a/1', 'a/2', 'a/3', 'a/4', 'a/5', 'a/6');
+        await flush();
+        expect(results.map(({ error }) => (error as Error | undefined)?.name)).toEqual(
+          results.map((_, index) => (index < accepted ? undefined : 'OverloadError')),
+        );
+        await advance(100);
+        expect(calls).toHaveLength(accepted);
+      }
+    },
+  );
+
+  it('counts the waits in any rate source towards maxWaiters, until they end', async () => {
+    const acquire = jest.fn(() => deferred().promise);
+    const { limited, get } = throttled({ concurrency: 3, maxWaiters: 2, rate: { acquire } });
+    const controller = new AbortController();
+    track(limited('http://a/1', { signal: controller.signal }));
+    const [second, third] = get('a/2', 'a/3');
+    await flush();
+    controller.abort();
+    const [fourth] = get('a/4');
+    await flush();
+    expect([second!.state, fourth!.state, acquire.mock.calls.length]).toEqual(['pending', 'pending', 3]);
+    expect(third!.error).toMatchObject({ name: 'OverloadError' });
+  });
+
   it('frees the slot when a rate source rejects, throws, or ignores an abort', async () => {
     const controller = new AbortController();
     const acquire = jest
