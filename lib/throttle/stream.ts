@@ -66,11 +66,15 @@ export function streamThrough<Item, T>(
       if (call.queue) call.abort(reason);
       else call.interrupt(reason);
     }
-    const closed = (async () => iterator?.return?.())();
-    closed.catch(() => {});
-    // A generator answers `return` only after its pending `next`, which may be never.
-    if (!reading) closing = closed;
+    closing = close(iterator);
+    closing.catch(() => {});
     changed();
+  }
+
+  async function close(opened: typeof iterator): Promise<unknown> {
+    // The source itself may have aborted the signal, and a running generator refuses `return`.
+    if (reading) await Promise.resolve();
+    return opened?.return?.();
   }
 
   function leave(): void {
@@ -152,8 +156,9 @@ export function streamThrough<Item, T>(
       if (signal) unsubscribe(signal, subscriber);
       leave();
       while (calls.size) await change();
+      // A generator answers `return` only after its pending `next`, which may be never.
       // As in `for await`, an error in closing the source does not hide an earlier one.
-      await (failed ? closing?.catch(() => {}) : closing);
+      if (!reading) await (failed ? closing?.catch(() => {}) : closing);
     }
   }
 

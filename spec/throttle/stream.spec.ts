@@ -271,3 +271,43 @@ it.each<[RegExp, any[]]>([
 ])('throws %p at once', (message, args) => {
   expect(() => (createLimiter(1).stream as any)(...args)).toThrow(message);
 });
+
+describe('closing a generator', () => {
+  it.each<[string, (item: number) => unknown]>([
+    ['sync', (item) => item],
+    ['async', async (item) => item],
+    ['slow', () => flush()],
+  ])('waits for its clean-up after a break, with a %s function', async (_, fn) => {
+    const cleanUp = deferred();
+    async function* source() {
+      try {
+        for (let item = 0; ; item++) yield item;
+      } finally {
+        await cleanUp.promise;
+      }
+    }
+    const { seen, outcome } = consume(createLimiter(2).stream(source(), fn), 1);
+    for (let turn = 0; turn < 5; turn++) await flush();
+    expect([seen.length, outcome.state]).toEqual([1, 'pending']);
+    cleanUp.resolve();
+    await flush();
+    expect(outcome.state).toBe('fulfilled');
+  });
+
+  it('closes one that aborts the signal itself', async () => {
+    const controller = new AbortController();
+    const closed = jest.fn();
+    function* source() {
+      try {
+        yield 0;
+        controller.abort('stop');
+        yield 1;
+      } finally {
+        closed();
+      }
+    }
+    const { outcome } = consume(createLimiter(2).stream(source(), String, { signal: controller.signal }));
+    await flush();
+    expect([outcome.error, closed.mock.calls.length]).toEqual(['stop', 1]);
+  });
+});
