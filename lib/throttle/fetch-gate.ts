@@ -8,12 +8,21 @@ import { tracer } from '../core/trace.js';
 import { WaitQueue } from '../core/wait-queue.js';
 import type { Grant, RateWindow } from './rate-window.js';
 
+/** How long the gate's alarm outlasts an unread body's timer, which may ring early and be set again. */
+const TIMER_MARGIN_MS = 1000;
+
 /** One attempt of one request: first its place in line, then its slot. */
 export class Ticket extends Hold<number> {
   rateGrant: Grant | undefined = undefined;
 
   constructor(readonly origin: Origin) {
     super(1);
+  }
+
+  expectRelease(deadline: number): void {
+    const { gate } = this.origin;
+    gate.keepAliveUntil = Math.max(gate.keepAliveUntil, deadline + TIMER_MARGIN_MS);
+    gate.reconsider();
   }
 
   override fail(error: unknown): void {
@@ -75,6 +84,8 @@ export class FetchGate extends WaitQueue<Ticket> implements HoldOwner {
   waiting = 0;
   /** The requests that have a slot, and wait for a rate source. */
   asking = 0;
+  /** Until then an unread body may free its slot. That keeps the process alive only for those in line. */
+  keepAliveUntil = 0;
   private readonly alarm = new Alarm(() => this.reconsider());
 
   constructor(
@@ -106,6 +117,7 @@ export class FetchGate extends WaitQueue<Ticket> implements HoldOwner {
       head.rateGrant = this.window?.record(1, time);
       head.enter(this);
     }
+    if (this.size && !this.free && now() < this.keepAliveUntil) wakeAt = this.keepAliveUntil;
     this.alarm.set(wakeAt);
   }
 

@@ -65,7 +65,7 @@ export function throttleFetch(options: ThrottleFetchOptions = {}): Fetch {
   function handOver(response: Response, ticket: Ticket): Response {
     const { body } = response;
     if (releaseOn === 'body' && concurrency < Infinity && body?.getReader && !body.locked) {
-      return watchBody(response, readAhead, unreadTimeout, () => ticket.release());
+      return watchBody(response, readAhead, unreadTimeout, ticket);
     }
     ticket.release();
     return response;

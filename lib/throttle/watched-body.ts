@@ -1,28 +1,36 @@
 // A response does not say when its body has ended, so the caller gets a twin whose body passes through here.
+import { backgroundTimer } from '../core/background-timer.js';
 import { badArgument } from '../core/check.js';
-import { Alarm, now } from '../core/clock.js';
+import { now } from '../core/clock.js';
 
 type Reader = ReadableStreamDefaultReader<Uint8Array>;
 type Controller = ReadableStreamDefaultController<Uint8Array> & {
   readonly byobRequest?: { respond(bytesWritten: number): void } | null;
 };
 
+/** What a body holds until it has arrived, failed, or been given up. */
+export interface BodySlot {
+  release(): void;
+  /** Says that a timer which does not keep the process alive may release it at `deadline`. */
+  expectRelease(deadline: number): void;
+}
+
 /**
- * Feeds the twin's stream. It refers to that stream only while a read or the alarm is pending, because
+ * Feeds the twin's stream. It refers to that stream only while a read or the timer is pending, because
  * the connection refers to this, and an abandoned twin must be collectable.
  */
 class Relay {
   /** Why the body failed, if it has. */
   failure: unknown;
-  #alarm: Alarm | undefined;
-  #onEnd: (() => void) | undefined;
+  #clearTimer: (() => void) | undefined;
+  #slot: BodySlot | undefined;
   readonly #reader: Reader;
   readonly #unreadTimeout: number;
 
-  constructor(reader: Reader, unreadTimeout: number, onEnd: () => void) {
+  constructor(reader: Reader, unreadTimeout: number, slot: BodySlot) {
     this.#reader = reader;
     this.#unreadTimeout = unreadTimeout;
-    this.#onEnd = onEnd;
+    this.#slot = slot;
     // An abort or a broken connection, which no read would notice while the read-ahead is full.
     reader.closed.catch(() => this.#end());
   }
@@ -32,7 +40,7 @@ class Relay {
   }
 
   async pull(controller: Controller): Promise<void> {
-    this.#alarm?.clear();
+    this.#clearTimer?.();
     try {
       for (;;) {
         const { done, value } = await this.#reader.read();
@@ -57,20 +65,24 @@ class Relay {
     return this.#reader.cancel(reason);
   }
 
-  #watch(controller: Controller): void {
+  #watch(controller: Controller, deadline: number = now() + this.#unreadTimeout): void {
     const room = controller.desiredSize!;
-    if (room > 0 || !this.#onEnd) return;
-    // A small read can leave the read-ahead full, and then shows only in the room.
-    const ring = (): void => (controller.desiredSize === room ? this.#end() : this.#watch(controller));
-    this.#alarm?.clear();
-    this.#alarm = new Alarm(ring).set(now() + this.#unreadTimeout);
+    if (room > 0 || !this.#slot || deadline === Infinity) return;
+    this.#clearTimer?.();
+    this.#clearTimer = backgroundTimer(Math.max(deadline - now(), 0), () => {
+      // A small read can leave the read-ahead full, and then shows only in the room.
+      if (controller.desiredSize !== room) this.#watch(controller);
+      else if (now() < deadline) this.#watch(controller, deadline);
+      else this.#end();
+    });
+    this.#slot.expectRelease(deadline);
   }
 
   #end(): void {
-    const onEnd = this.#onEnd;
-    this.#alarm?.clear();
-    this.#alarm = this.#onEnd = undefined;
-    onEnd?.();
+    const slot = this.#slot;
+    this.#clearTimer?.();
+    this.#clearTimer = this.#slot = undefined;
+    slot?.release();
   }
 }
 
@@ -97,14 +109,14 @@ function disguise(twin: Response, original: Response, relay: Relay): Response {
   return twin;
 }
 
-/** A response like `response`. Calls `onEnd` once, when its body has arrived, failed, or been given up. */
+/** A response like `response`. Its body releases `slot`. */
 export function watchBody(
   response: Response,
   readAhead: number,
   unreadTimeout: number,
-  onEnd: () => void,
+  slot: BodySlot,
 ): Response {
-  const relay = new Relay(response.body!.getReader() as Reader, unreadTimeout, onEnd);
+  const relay = new Relay(response.body!.getReader() as Reader, unreadTimeout, slot);
   // A byte stream allows BYOB readers, as fetch's own bodies do in the runtimes that have them.
   const body =
     typeof ReadableByteStreamController === 'function'

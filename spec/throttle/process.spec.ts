@@ -27,6 +27,17 @@ it('exits after the last job, despite hour-long intervals, pauses and timeouts',
   expect(output).toBe(429);
 });
 
+it('exits despite an unread body, but not before a request that waits for its slot', async () => {
+  const output = await outputOf(`
+    const options = { concurrency: 1, readAhead: 10, fetch: async () => new Response('x'.repeat(1000)) };
+    await throttleFetch({ ...options, unreadTimeout: 3_600_000 })('http://a/');
+    const limited = throttleFetch({ ...options, unreadTimeout: 50 });
+    const early = await Promise.all([limited('http://a/'), limited('http://a/')]);
+    await sleep(10);
+    print([...early, await limited('http://a/')].map(({ status }) => status));`);
+  expect(output).toEqual([200, 200, 200]);
+});
+
 it('streams half a million items at cap 10, ten at once, on a flat heap', async () => {
   const output = await outputOf(`
     function* items() { for (let i = 0; i < 5e5; i++) yield i; }
