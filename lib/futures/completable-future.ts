@@ -85,7 +85,7 @@ export class CompletableFuture<T> implements PromiseLike<T> {
   /** As `supplyAsync`, with no value. */
   static runAsync(action: Supplier<unknown>, options?: SupplyOptions): CompletableFuture<void> {
     checkFunction('action', action);
-    return CompletableFuture.supplyAsync(async (context) => void (await action(context)), options);
+    return CompletableFuture.supplyAsync((context) => withoutValue(action(context)), options);
   }
 
   /** Waits for every input, even after one has failed. Gives their values, or the leftmost failure. */
@@ -306,6 +306,12 @@ export interface CompletableFuture<T> extends Future<T> {}
 function withoutInput(fn: () => unknown): () => unknown {
   checkFunction('fn', fn);
   return () => fn();
+}
+
+/** A future stays a future, so that upstream cancellation reaches it. */
+function withoutValue(result: unknown): PromiseLike<void> | void {
+  if (result instanceof CompletableFuture) return result.thenAccept(() => {});
+  if (isThenable(result)) return Promise.resolve(result).then(() => {});
 }
 
 function withPair<A, B>(fn: PairStep<A, B, unknown>): (pair: [A, B]) => unknown {

@@ -62,6 +62,14 @@ describe('cancel', () => {
     expect([middle.state, source.state, source.numberOfDependents]).toEqual(['cancelled', 'pending', 1]);
   });
 
+  test('upstream reaches the future that a runAsync action returned', async () => {
+    const inner = pending();
+    const outer = CompletableFuture.runAsync(() => inner);
+    await flush();
+    outer.cancel({ upstream: true });
+    expect(inner.state).toBe('cancelled');
+  });
+
   test('upstream reaches the top of a diamond with unequal sides', () => {
     const top = pending();
     allOf([top, top.copy().copy(), top.copy()]).cancel({ upstream: true });
