@@ -46,9 +46,12 @@ function isSignal(value: unknown): boolean {
   );
 }
 
-/** A bare signal is refused too: it would pass for options, and then be ignored. */
+/** A bare signal and an array are refused too: each would pass for options, and then be ignored. */
 export function checkOptions(options: unknown): void {
-  if (options !== undefined && (typeof options !== 'object' || !options || isSignal(options))) {
+  if (
+    options !== undefined &&
+    (typeof options !== 'object' || !options || isSignal(options) || Array.isArray(options))
+  ) {
     throw badArgument('options', 'an options object', options);
   }
 }

@@ -36,6 +36,7 @@ describe('a bad argument is named, with its value', () => {
     ['RangeError: n must be at least 1, got 0', () => checkLimit('n', 0, 1)],
     ['TypeError: fn must be a function, got undefined', () => checkFunction('fn', undefined)],
     ['TypeError: options must be an options object, got 100', () => checkOptions(100)],
+    ['TypeError: options must be an options object, got [object Array]', () => checkOptions([1])],
     ['TypeError: options must be an options object, got null', () => checkOptions(null)],
     ['TypeError: options must be an options object, got [object AbortSignal]', () => checkOptions(signal)],
     ['TypeError: options must be an options object, got 100', () => checkWait(100 as any)],
