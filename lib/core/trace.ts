@@ -6,6 +6,8 @@ export interface TracedQueue {
   readonly identity: Identity;
   /** True while its waiters may get in with no release by a holder in this process: then none is deadlocked. */
   readonly mayOpenOtherwise?: boolean;
+  /** For the line of a nested section, that section's own hold. While it waits, nobody gets in here. */
+  readonly hold?: object | undefined;
 }
 
 export interface Tracer {
@@ -25,6 +27,12 @@ export interface Tracer {
 }
 
 export let tracer: Tracer | undefined;
+
+/** Call it while the user's code is on the stack. What it returns starts later waits under that call site. */
+export function fromHere(): <T>(start: () => T) => T {
+  const origin = tracer && new Error();
+  return (start) => (origin && tracer ? tracer.onBehalfOf(origin, start) : start());
+}
 
 export function setTracer(next: Tracer | undefined): void {
   tracer = next;
