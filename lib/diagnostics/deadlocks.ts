@@ -12,6 +12,9 @@ export interface Deadlock {
 class WaitGraph {
   readonly nodes: Node<Entry>[] = [];
   private readonly calls = new Map<Call, Node<Entry>>();
+  private readonly waits = new Map<Call, Node<Entry>>();
+  /** The nested lines that have no holder, because `Condition.wait` has lent the lock out. */
+  private readonly lent: [holders: Node<Entry>, section: Call][] = [];
 
   /** @param cutoff Waits and holds that began after it are signs of life, and count as free. */
   constructor(private readonly cutoff: number) {}
@@ -26,6 +29,7 @@ class WaitGraph {
       holders.dependOn(node);
       if (hold.since <= this.cutoff) node.dependOn(this.nodeOf(hold.call));
     }
+    if (line.section && !holds.length) this.lent.push([holders, line.section]);
     // Only two kinds of waiter can be stuck when the holders are not in the way of those behind them: a
     // writer, with a reader behind it, and a `lockAll`, which another key may hold up.
     let ahead: Node<Entry> | undefined;
@@ -34,6 +38,7 @@ class WaitGraph {
       const node = this.node('any', wait);
       const call = this.nodeOf(wait.call);
       call.dependOn(node);
+      this.waits.set(wait.call, node);
       const readsBesideHolders = wait.mode === 'read' && holds[0]?.mode === 'read';
       if (!readsBesideHolders) node.dependOn(holders);
       if (ahead && (readsBesideHolders || !wait.mode)) node.dependOn(ahead);
@@ -45,6 +50,14 @@ class WaitGraph {
         if (ahead) reservations.dependOn(ahead);
         ahead = reservations;
       }
+    }
+  }
+
+  /** Those in a lent line wait for its section to have the lock back. Call it once all lines are in. */
+  linkLentLines(): void {
+    for (const [holders, section] of this.lent) {
+      const wait = this.waits.get(section);
+      if (wait) holders.dependOn(wait);
     }
   }
 
@@ -72,6 +85,7 @@ class WaitGraph {
 export function findDeadlocks(lines: Iterable<Line>, cutoff: number): Deadlock[] {
   const graph = new WaitGraph(cutoff);
   for (const line of lines) graph.addLine(line);
+  graph.linkLentLines();
   return findKnots(graph.nodes).map((knot) => {
     const entries = knot.flatMap(({ value }) => value ?? []);
     const isWait = (entry: Entry): boolean => entry.line.waiters.get(entry.call) === entry;

@@ -1,6 +1,7 @@
 import { createAsyncStorage } from '../core/async-context.js';
 import { now } from '../core/clock.js';
 import { Seat } from '../core/joint-wait.js';
+import { isThenable } from '../core/thenable.js';
 import type { TracedQueue, Tracer } from '../core/trace.js';
 import type { Waiter } from '../core/waiter.js';
 import { callSite } from './call-site.js';
@@ -96,13 +97,14 @@ export class Ledger implements Tracer {
       call.parent = undefined;
     };
     call.running = true;
-    let result: T | undefined;
+    let promise: Promise<unknown> | undefined;
     try {
-      return (result = this.tasks.run(call, fn, hold));
+      const result = this.tasks.run(call, fn, hold);
+      // The caller gets the promise in a thenable's place, since a second `then` may start its work again.
+      return isThenable(result) ? ((promise = Promise.resolve(result)) as T) : result;
     } finally {
-      // Another thenable is left alone, since a second `then` may start its work again.
-      if (result instanceof Promise) result.then(end, end);
-      else if (Object(result) !== result) end();
+      if (promise) promise.then(end, end);
+      else end();
     }
   }
 
@@ -135,7 +137,15 @@ export class Ledger implements Tracer {
     let line = this.lines.get(queue);
     if (!line) {
       const key = 'key' in queue ? keyText(queue.key) : undefined;
-      line = { identity: queue.identity, key, holders: new Map(), waiters: new Map(), queue: undefined };
+      const section = queue.hold && this.calls.get(queue.hold);
+      line = {
+        identity: queue.identity,
+        key,
+        section,
+        holders: new Map(),
+        waiters: new Map(),
+        queue: undefined,
+      };
       this.lines.set(queue, line);
     }
     if (!this.busy.has(line)) {

@@ -35,6 +35,8 @@ export interface Entry {
 export interface Line {
   readonly identity: Identity;
   readonly key: string | undefined;
+  /** The section of a ReentrantLock whose nested sections queue here. */
+  readonly section: Call | undefined;
   readonly holders: Map<Call, Entry>;
   readonly waiters: Map<Call, Entry>;
   queue: WeakRef<TracedQueue> | undefined;

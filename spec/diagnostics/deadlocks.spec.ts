@@ -121,6 +121,25 @@ describe('is reported once, with names and call sites', () => {
     ]);
   });
 
+  test('a signalled task that cannot take a ReentrantLock back', async () => {
+    const [a] = named('a');
+    const lock = new ReentrantLock({ name: 'r' });
+    const changed = lock.newCondition();
+    track(a.withLock(() => lock.withLock((guard) => changed.wait(guard))));
+    await flush();
+    track(lock.withLock(() => (changed.signal(), a.lock())));
+    await pass(5000);
+    expect(reports).toHaveLength(1);
+    expect(new Set(reports[0].message.match(/(holds|waits for) \w+ "\w"/g))).toEqual(
+      new Set([
+        'holds Mutex "a"',
+        'waits for ReentrantLock "r"',
+        'holds ReentrantLock "r"',
+        'waits for Mutex "a"',
+      ]),
+    );
+  });
+
   test('a signalled task that cannot take its lock back, which is never the one rejected', async () => {
     enable({ rejectDeadlocks: true });
     const [a, b] = named('a', 'b');
@@ -206,6 +225,16 @@ describe('is not reported', () => {
     );
     await pass(6000);
     expect(sections.state).toBe('fulfilled');
+  });
+
+  test('a signalled task that takes a ReentrantLock back from a slow holder', async () => {
+    const lock = new ReentrantLock();
+    const changed = lock.newCondition();
+    const waiter = track(lock.withLock(() => lock.withLock((guard) => changed.wait(guard))));
+    await flush();
+    track(lock.withLock(() => (changed.signal(), sleep(3000))));
+    await pass(4000);
+    expect(waiter.state).toBe('fulfilled');
   });
 
   test('a task of a paused limiter that waits on it', async () => {

@@ -242,3 +242,19 @@ describe('enableDiagnostics', () => {
     [() => toMermaid('text' as any), 'primitives must be the array that snapshot() returns, got "text"'],
   ])('refuses a bad argument: %#', (call, message) => expect(call).toThrow(message));
 });
+
+describe('a task ends with its callback', () => {
+  test.each<[string, () => unknown]>([
+    ['an object', () => ({})],
+    ['a thenable', () => ({ then: (resolve) => resolve() })],
+  ])('which returns %s', async (_what, result) => {
+    const latch = new CountDownLatch(1);
+    await new Mutex().withLock(() => (track(latch.wait()), result()));
+    expect(snapshot().map(({ waiters }) => waiters[0].inside)).toEqual([undefined]);
+  });
+
+  test('whose thenable is asked once', async () => {
+    const then = jest.fn((resolve: (value: number) => void) => resolve(7));
+    expect([await new Mutex().withLock((): unknown => ({ then })), then.mock.calls.length]).toEqual([7, 1]);
+  });
+});
