@@ -3,6 +3,7 @@ import { now } from '../core/clock.js';
 import { IllegalStateError, TimeoutError } from '../core/errors.js';
 import type { Gate } from '../core/gate.js';
 import type { Hold } from '../core/hold.js';
+import { fromHere } from '../core/trace.js';
 import type { Guard, WaitOptions } from '../core/types.js';
 import { waitTimeout } from '../core/waiter.js';
 import { ConditionQueue } from './condition-queue.js';
@@ -65,9 +66,11 @@ export class Condition {
     this.#checkedHold(guard, options);
     const { signal, timeout = Infinity } = options ?? {};
     const deadline = now() + timeout;
+    const asCaller = fromHere();
+    const wait = (): Promise<void> => this.wait(guard, { signal, timeout: Math.ceil(deadline - now()) });
     // A plain `false` is not awaited, so that no signal fits between the test and the wait.
     for (let answer; !((answer = predicate()) && (await answer));) {
-      await this.wait(guard, { signal, timeout: Math.ceil(deadline - now()) }).catch((error: unknown) => {
+      await asCaller(wait).catch((error: unknown) => {
         // The last wait's own error would name only the time that was left.
         const late = error instanceof TimeoutError && error !== signal?.reason;
         throw late ? waitTimeout(this.#waiters.identity, timeout) : error;

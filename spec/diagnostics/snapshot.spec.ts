@@ -36,6 +36,15 @@ async function busyLocks() {
 }
 
 describe('snapshot', () => {
+  test('a waitFor that waits again keeps its call site', async () => {
+    const mutex = new Mutex();
+    const changed = mutex.newCondition();
+    track(mutex.withLock((guard) => changed.waitFor(guard, () => false)));
+    await mutex.withLock(() => changed.signal());
+    await flush();
+    expect(snapshot()[0].waiters[0].site).toMatch(/snapshot\.spec\.ts:\d+:\d+$/);
+  });
+
   test('gives holders and waiters, with ages and sites, in the order of service', async () => {
     const mutex = new Mutex({ name: 'db' });
     mutex.tryLock();
