@@ -4,6 +4,7 @@ import { type Identity, identify } from '../core/identity.js';
 import { isThenable } from '../core/thenable.js';
 import type { NameOptions, WaitOptions } from '../core/types.js';
 import { WaitQueue } from '../core/wait-queue.js';
+import type { Waiter } from '../core/waiter.js';
 import { checkArrival, grantAll, waitUnless } from './waiting.js';
 
 /** Constructor options of `Phaser`. */
@@ -25,17 +26,16 @@ const PHASE_BITS = 0x7fffffff;
 const TERMINATED = ~PHASE_BITS;
 
 /** What all the phasers of one tree share: the phase, and those who wait for its end. */
-class Tree extends WaitQueue {
+class Tree {
   phase = 0;
   advancing = false;
+  /** The lines that have waiters. */
+  readonly lines = new Set<Line>();
 
   constructor(
-    identity: Identity,
     readonly root: Phaser,
     private readonly onAdvance: NonNullable<PhaserOptions['onAdvance']>,
-  ) {
-    super(identity);
-  }
+  ) {}
 
   advance(parties: number): void {
     const { onAdvance, phase } = this;
@@ -52,7 +52,28 @@ class Tree extends WaitQueue {
   }
 
   moveTo(phase: number): void {
-    grantAll(this, (this.phase = phase));
+    this.phase = phase;
+    for (const line of this.lines) grantAll(line, phase);
+  }
+}
+
+/** Those who wait under one name, so that errors and diagnostics show the phaser that they called. */
+class Line extends WaitQueue {
+  constructor(
+    identity: Identity,
+    private readonly tree: Tree,
+  ) {
+    super(identity);
+  }
+
+  override add(waiter: Waiter): void {
+    if (!this.size) this.tree.lines.add(this);
+    super.add(waiter);
+  }
+
+  override remove(waiter: Waiter): void {
+    super.remove(waiter);
+    if (!this.size) this.tree.lines.delete(this);
   }
 }
 
@@ -95,21 +116,25 @@ export class Phaser {
   readonly #label: string;
   readonly #parent: Phaser | undefined;
   readonly #tree: Tree;
+  readonly #line: Line;
   readonly #all: Tally;
   /** Without the children, so that nobody can arrive in a child's place and spoil the count. */
   readonly #own: Tally;
 
   constructor(options?: PhaserOptions) {
+    // Java's `new Phaser(parent)` would pass for options, and make a phaser outside the tree.
+    if (options instanceof Phaser) throw badArgument('options', '{ parent }, not the parent itself', options);
     const identity = identify('Phaser', options);
     const { parties = 0, parent, onAdvance = (_phase: number, left: number) => left === 0 } = options ?? {};
     if (parent !== undefined && !(parent instanceof Phaser)) throw badArgument('parent', 'a Phaser', parent);
     checkFunction('onAdvance', onAdvance);
     this.#label = identity.label;
     this.#parent = parent;
-    this.#tree = parent ? parent.#tree : new Tree(identity, this, onAdvance);
+    this.#tree = parent ? parent.#tree : new Tree(this, onAdvance);
+    this.#line = parent && !identity.name ? parent.#line : new Line(identity, this.#tree);
     this.#all = new Tally(this.#tree);
     this.#own = new Tally(this.#tree);
-    this.bulkRegister(parties);
+    this.#register(parties);
   }
 
   /** The phase in progress, counted from 0. Negative once terminated. */
@@ -149,17 +174,12 @@ export class Phaser {
 
   /** Adds a party to the phase in progress, and returns that phase. */
   register(): number {
-    return this.bulkRegister(1);
+    return this.#register(1);
   }
 
   /** Adds `parties` parties to the phase in progress, and returns that phase. */
   bulkRegister(parties: number): number {
-    if (checkInteger('parties', parties, 0) && !this.isTerminated) {
-      checkInteger('the resulting count of parties', this.#all.parties + parties);
-      this.#own.add(parties, 0);
-      this.#count(parties, 0);
-    }
-    return this.phase;
+    return this.#register(parties);
   }
 
   /** Arrives without waiting, and returns the phase arrived at. */
@@ -192,12 +212,22 @@ export class Phaser {
   async awaitAdvance(phase: number, options?: WaitOptions): Promise<number> {
     const terminated = checkInteger('phase', phase) < 0;
     const done = terminated || phase !== this.phase;
-    return await waitUnless(done, terminated ? phase : this.phase, this.#tree, options);
+    return await waitUnless(done, terminated ? phase : this.phase, this.#line, options);
   }
 
   /** Terminates the whole tree, and wakes its waiters with a negative phase. */
   forceTermination(): void {
     this.#tree.moveTo(this.phase | TERMINATED);
+  }
+
+  #register(parties: number): number {
+    const { phase } = this.#tree;
+    if (checkInteger('parties', parties, 0) && phase >= 0) {
+      checkInteger('the resulting count of parties', this.#all.parties + parties);
+      this.#own.add(parties, 0);
+      Phaser.#count(this, parties, 0);
+    }
+    return phase;
   }
 
   #arrive(parties: number, arrivals: number): number {
@@ -209,7 +239,7 @@ export class Phaser {
       );
     }
     this.#own.add(parties, arrivals);
-    this.#count(parties, arrivals);
+    Phaser.#count(this, parties, arrivals);
     return phase;
   }
 
@@ -217,13 +247,16 @@ export class Phaser {
    * Changes the counts. To its parent a phaser is one party while it has any, and one that has arrived
    * while all of them have. So a late registration takes that arrival back, where Java would block.
    */
-  #count(parties: number, arrivals: number): void {
-    const all = this.#all;
-    const wasParty = all.parties > 0;
-    const hadArrived = wasParty && !all.due;
-    all.add(parties, arrivals);
-    const isParty = all.parties > 0;
-    if (this.#parent) this.#parent.#count(+isParty - +wasParty, +(isParty && !all.due) - +hadArrived);
-    else if (!all.due) this.#tree.advance(all.parties);
+  static #count(from: Phaser | undefined, parties: number, arrivals: number): void {
+    for (let phaser = from; phaser && (parties || arrivals); phaser = phaser.#parent) {
+      const all = phaser.#all;
+      const wasParty = all.parties > 0;
+      const hadArrived = wasParty && !all.due;
+      all.add(parties, arrivals);
+      const isParty = all.parties > 0;
+      parties = +isParty - +wasParty;
+      arrivals = +(isParty && !all.due) - +hadArrived;
+      if (!phaser.#parent && !all.due) phaser.#tree.advance(all.parties);
+    }
   }
 }

@@ -231,3 +231,42 @@ describe('a tree', () => {
     await fc.assert(property, { seed: 5, numRuns: 100 });
   });
 });
+
+describe('awkward uses', () => {
+  test('a very deep tree does not overflow the stack', () => {
+    const root = new Phaser();
+    let leaf = root;
+    for (let depth = 0; depth < 50_000; depth++) leaf = new Phaser({ parent: leaf });
+    leaf.register();
+    leaf.arrive();
+    expect(show(root)).toBe('1: 0 + 1 = 1');
+  });
+
+  test('a timeout names the child that was called, or without a name its parent', async () => {
+    const parent = new Phaser({ name: 'root', parties: 1 });
+    const [named, unnamed] = [new Phaser({ parent, name: 'child' }), new Phaser({ parent })];
+    expect(await failureOf(named.awaitAdvance(0, { timeout: 0 }))).toMatch(/for Phaser "child"$/);
+    expect(await failureOf(unnamed.awaitAdvance(0, { timeout: 0 }))).toMatch(/for Phaser "root"$/);
+    const waits = [named, unnamed, parent].map((phaser) => phaser.awaitAdvance(0));
+    parent.arrive();
+    expect(await valueOf(Promise.all(waits))).toEqual([1, 1, 1]);
+  });
+
+  test('the constructor calls no method of a subclass, whose fields are not set yet', () => {
+    class Logged extends Phaser {
+      readonly log: number[] = [];
+
+      override bulkRegister(parties: number): number {
+        this.log.push(parties);
+        return super.bulkRegister(parties);
+      }
+    }
+    expect(show(new Logged({ parties: 2 }))).toBe('0: 0 + 2 = 2');
+  });
+
+  test('a parent in place of the options is refused', () => {
+    expect(() => new Phaser(new Phaser())).toThrow(
+      new TypeError('options must be { parent }, not the parent itself, got [object Object]'),
+    );
+  });
+});
