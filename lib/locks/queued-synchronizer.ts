@@ -35,6 +35,9 @@ class Requester extends Waiter<Request> implements Claimant<Request> {
 
 /** A gate whose rule is the user's hooks. */
 class HookGate extends Gate<Request> {
+  /** How many runs of the rule are due, the one in progress included. */
+  private runsDue = 0;
+
   constructor(
     identity: Identity,
     readonly ask: (hook: Hook, arg?: number) => boolean,
@@ -42,7 +45,14 @@ class HookGate extends Gate<Request> {
     super(identity);
   }
 
+  /** A hook may release, or abort a waiter. Running the rule inside it would serve the head twice. */
   override reconsider(): void {
+    if (this.runsDue++) return;
+    do this.applyRule();
+    while (--this.runsDue);
+  }
+
+  private applyRule(): void {
     try {
       super.reconsider();
     } catch (error) {

@@ -238,3 +238,30 @@ describe('conditions', () => {
     expect([await failureOf(waiting), lock.state, lock.queueLength]).toEqual(['Error: no', 7, 0]);
   });
 });
+
+test.each([true, false])('a hook that releases, then answers %s, serves each waiter once', async (takes) => {
+  class Tickets extends QueuedSynchronizer {
+    taken = 0;
+    refilled = false;
+
+    override tryAcquireShared(): boolean {
+      if (!this.state) return false;
+      const refills = !this.refilled;
+      const answer = takes || !refills;
+      if (answer) [this.state, this.taken] = [this.state - 1, this.taken + 1];
+      this.refilled = true;
+      if (refills) this.releaseShared();
+      return answer;
+    }
+
+    override tryReleaseShared(): boolean {
+      this.state++;
+      return true;
+    }
+  }
+  const tickets = new Tickets();
+  const waits = [track(tickets.acquireShared()), track(tickets.acquireShared())];
+  tickets.releaseShared();
+  await flush();
+  expect([tickets.taken, ...waits.map(({ state }) => state)]).toEqual([2, 'fulfilled', 'fulfilled']);
+});
