@@ -27,7 +27,7 @@ type Clauses<C> = { [K in keyof C]: SelectClause<unknown> };
 /** One clause in one select. The payload is the entry to put, or undefined for a take. */
 class Choice extends Seat implements Party {
   constructor(
-    readonly key: string,
+    readonly key: string | symbol,
     readonly channel: Channel<unknown>,
     entry: unknown,
     joint: JointWait,
@@ -75,8 +75,11 @@ function choicesOf(clauses: object, options: SelectOptions | undefined, joint: J
   const { biased = false } = options ?? {};
   if (typeof biased !== 'boolean') throw badArgument('biased', 'a boolean', biased);
   const choices: Choice[] = [];
-  for (const [key, clause] of Object.entries(Object(clauses) as object)) {
-    if (!(clause instanceof Clause)) throw badArgument(`clause "${key}"`, 'from onTake or onPut', clause);
+  const byKey: Record<string | symbol, unknown> = { ...clauses };
+  for (const key of Reflect.ownKeys(byKey)) {
+    const clause = byKey[key];
+    if (!(clause instanceof Clause))
+      throw badArgument(`clause "${String(key)}"`, 'from onTake or onPut', clause);
     // A shuffle, so that the first ready one is a fair pick among the ready.
     const index = biased ? choices.length : Math.floor(Math.random() * (choices.length + 1));
     choices.push(choices[index]!);

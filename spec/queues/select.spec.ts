@@ -209,3 +209,11 @@ describe('a call that cannot start commits nothing', () => {
     expect(queue.size).toBe(1);
   });
 });
+
+it('a clause under a symbol is not passed over', () => {
+  const stop = Symbol('stop');
+  expect(trySelect({ idle: holding().onTake(), [stop]: holding(1).onTake() })).toEqual({
+    key: stop,
+    value: 1,
+  });
+});
