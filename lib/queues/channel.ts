@@ -51,6 +51,8 @@ export class Channel<T> {
     fixedCapacity?: number,
   ) {
     this.identity = identify(kind, options);
+    // Java's `new Queue(items)` would pass for options, and lose the items.
+    if (options && Symbol.iterator in options) throw badArgument('options', 'an options object', options);
     const { capacity = Infinity, items = [] } = options ?? {};
     this.capacity = fixedCapacity ?? checkLimit('capacity', capacity, 1);
     this.consumers = new Line(this, 'an item of');

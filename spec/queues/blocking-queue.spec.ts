@@ -75,3 +75,12 @@ describe('SynchronousQueue', () => {
     expect([queue.drain(2), queue.waitingProducers]).toEqual([[1, 2], 1]);
   });
 });
+
+it.each([
+  ['Array', [1, 2]],
+  ['Set', new Set([1, 2])],
+])('items in place of the options are refused, not lost: %s', (kind, items) => {
+  expect(() => new BlockingQueue(items as object)).toThrow(
+    new TypeError(`options must be an options object, got [object ${kind}]`),
+  );
+});
