@@ -121,11 +121,11 @@ describe('is reported once, with names and call sites', () => {
     ]);
   });
 
-  test('a signalled task that cannot take a ReentrantLock back', async () => {
+  test('a signalled task that cannot take a ReentrantLock back, with a lock held between its levels', async () => {
     const [a] = named('a');
     const lock = new ReentrantLock({ name: 'r' });
     const changed = lock.newCondition();
-    track(a.withLock(() => lock.withLock((guard) => changed.wait(guard))));
+    track(lock.withLock(() => a.withLock(() => lock.withLock((guard) => changed.wait(guard)))));
     await flush();
     track(lock.withLock(() => (changed.signal(), a.lock())));
     await pass(5000);
