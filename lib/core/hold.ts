@@ -44,8 +44,8 @@ export class Hold<P = unknown> implements Guard, Claimant<P> {
   }
 
   release(): void {
-    const { owner } = this;
-    if (owner === undefined) return;
+    const owner = this?.owner;
+    if (owner === undefined) return checkGuard(this);
     this.owner = undefined;
     this.scope?.detach();
     owner.release(this);
@@ -75,6 +75,11 @@ export class Hold<P = unknown> implements Guard, Claimant<P> {
   enter(gate: HoldOwner & TracedQueue): void {
     this.grant(this.bind(gate));
   }
+}
+
+/** `res.on('finish', guard.release)` would otherwise release nothing, in silence. */
+export function checkGuard(receiver: unknown): void {
+  if (!(receiver instanceof Hold)) throw new TypeError('release needs its guard: pass () => guard.release()');
 }
 
 Object.setPrototypeOf(Hold.prototype, Waiter.prototype);

@@ -2,7 +2,7 @@ import type { AsyncLocalStorage } from 'node:async_hooks';
 import { reentrantHoldStorage } from '../core/async-context.js';
 import { badArgument } from '../core/check.js';
 import { IllegalStateError } from '../core/errors.js';
-import { Hold } from '../core/hold.js';
+import { checkGuard, Hold } from '../core/hold.js';
 import { identifyLock } from '../core/identity.js';
 import type { Guard, HoldOptions, LockOptions } from '../core/types.js';
 import { Waiter } from '../core/waiter.js';
@@ -94,6 +94,7 @@ class Section extends Hold<number> implements ReentrantGuard, LevelHold {
   }
 
   override release(): void {
+    checkGuard(this);
     this.ended = true;
     this.scope?.detach();
     this.level.close();

@@ -1,4 +1,4 @@
-import { Hold } from '../core/hold.js';
+import { checkGuard, Hold } from '../core/hold.js';
 import type { Identity } from '../core/identity.js';
 import { runSection } from '../core/section.js';
 import type { LeaseLostError } from './errors.js';
@@ -54,6 +54,7 @@ export class Lease extends Hold<undefined> implements RedisGuard {
 
   // eslint-disable-next-line @typescript-eslint/no-misused-promises -- it never rejects, so it may be ignored
   override release(): Promise<void> {
+    checkGuard(this);
     if (!this.released) {
       this.#keeper.checkExpiry();
       super.release();

@@ -106,6 +106,17 @@ describe.each(callbackLocks)('withLock of $title', ({ kind, make }) => {
     expect(await isFree(rival)).toBe(true);
   });
 
+  test.each([undefined, {}])('release, called on %p in place of its guard, says so', async (receiver) => {
+    const section = make().lock.withLock((guard) => [
+      thrownBy(() => guard.release.call(receiver)),
+      guard.released,
+    ]);
+    expect(await valueOf(section)).toEqual([
+      'TypeError: release needs its guard: pass () => guard.release()',
+      false,
+    ]);
+  });
+
   test('the guard is live in the callback, and released when the caller resumes', async () => {
     const [guard, releasedInside] = await make().lock.withLock((guard) => [guard, guard.released] as const);
     expect([releasedInside, guard.released]).toEqual([false, true]);
