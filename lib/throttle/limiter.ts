@@ -1,4 +1,4 @@
-import { badArgument, checkFunction, checkLimit } from '../core/check.js';
+import { badArgument, checkFunction, checkLimit, checkOptions } from '../core/check.js';
 import { Hold } from '../core/hold.js';
 import { identifyLock } from '../core/identity.js';
 import { checkFlag } from './options.js';
@@ -16,13 +16,18 @@ import { WeightCap } from './weight-cap.js';
  * const limit = createLimiter(4);
  * const pages = await Promise.all(urls.map((url) => limit(download, url)));
  */
-export function createLimiter(concurrency: number | LimiterOptions): Limiter {
-  const options = concurrency && typeof concurrency === 'object' ? concurrency : { concurrency };
+export function createLimiter(
+  concurrency: number | LimiterOptions,
+  options?: Omit<LimiterOptions, 'concurrency'>,
+): Limiter {
+  checkOptions(options);
+  const first = concurrency && typeof concurrency === 'object' ? concurrency : { concurrency };
+  const settings = options ? { ...options, ...first } : first;
   const slots = new Slots(
-    identifyLock('Limiter', options),
-    checkLimit('concurrency', options.concurrency, 1),
+    identifyLock('Limiter', settings),
+    checkLimit('concurrency', settings.concurrency, 1),
   );
-  const rejectOnClear = checkFlag('rejectOnClear', options.rejectOnClear);
+  const rejectOnClear = checkFlag('rejectOnClear', settings.rejectOnClear);
   const weights = new WeightCap();
 
   const limit = plainCaller(slots) as Limiter;

@@ -350,3 +350,17 @@ describe('map and limitFunction', () => {
     expect(() => limitFunction(undefined as any, 1)).toThrow(/^fn must/);
   });
 });
+
+describe('options after the cap', () => {
+  it('count as they do beside it', async () => {
+    const limit = createLimiter(1, { name: 'uploads', maxWaiters: 1, rejectOnClear: true });
+    const [, queued, refused] = [0, 1, 2].map(() => limit(() => new Promise(() => {})));
+    await expect(refused).rejects.toThrow('Too many waiting for Limiter "uploads" (maxWaiters 1)');
+    limit.clearQueue();
+    await expect(queued).rejects.toMatchObject({ name: 'AbortError' });
+  });
+
+  it('must be an object', () => {
+    expect(() => createLimiter(1, 5 as never)).toThrow('options must be an options object, got 5');
+  });
+});
