@@ -4,6 +4,7 @@ import { IllegalStateError } from '../core/errors.js';
 import { Hold } from '../core/hold.js';
 import { identify, type Identity } from '../core/identity.js';
 import { Permits } from '../core/permits.js';
+import { fromHere } from '../core/trace.js';
 import type { NameOptions, WaitOptions } from '../core/types.js';
 import { CompletableFuture } from './completable-future.js';
 import { supply } from './execution.js';
@@ -38,6 +39,8 @@ export class TaskGroup {
   #failure: { error: unknown } | undefined;
 
   private constructor(identity: Identity, concurrency: number, close: () => void) {
+    // JavaScript does not know that this is private, and a group made there would report to nobody.
+    if (!close) throw new TypeError('A TaskGroup is made by TaskGroup.run, not by new');
     this.#slots = new Permits(identity, concurrency);
     this.#close = close;
   }
@@ -97,7 +100,9 @@ export class TaskGroup {
       if (slot.queue) slot.abort(outcome);
       if (state === REJECTED && !cancellations.has(outcome as object)) this.#fail(outcome);
     });
-    const executor: Executor = (task) => (this.#failure ? task() : slots.run(slot, task, undefined));
+    const asSpawner = fromHere();
+    const executor: Executor = (task) =>
+      this.#failure ? task() : asSpawner(() => slots.run(slot, task, undefined));
     void supply(stage, (context) => this.#start(fn, context), executor, scope).then(() => {
       scope.detach();
       this.#leave();

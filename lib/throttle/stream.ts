@@ -4,7 +4,7 @@ import { subscribe, unsubscribe } from '../core/abort.js';
 import { badArgument, checkFunction, checkOptions, checkWait } from '../core/check.js';
 import { CancellationError } from '../core/errors.js';
 import { Hold } from '../core/hold.js';
-import { tracer } from '../core/trace.js';
+import { fromHere } from '../core/trace.js';
 import { checkFlag } from './options.js';
 import type { Slots } from './slots.js';
 import type { StreamOptions } from './types.js';
@@ -36,7 +36,7 @@ export function streamThrough<Item, T>(
   if (!signal?.aborted) checkWait({ signal });
 
   /** For diagnostics, since none of the user's code is on the stack when a call is submitted. */
-  const origin = tracer && new Error();
+  const asCaller = fromHere();
   /** Finished results, by their place in the output. */
   const results = new Map<number, T>();
   const calls = new Set<Call>();
@@ -105,8 +105,7 @@ export function streamThrough<Item, T>(
       }
     };
     calls.add(call);
-    const enqueue = (): Promise<void> => slots.run(call, work, undefined);
-    (origin && tracer ? tracer.onBehalfOf(origin, enqueue) : enqueue()).then(forget, (error) => {
+    asCaller(() => slots.run(call, work, undefined)).then(forget, (error) => {
       stop(error);
       forget();
     });

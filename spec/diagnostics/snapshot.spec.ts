@@ -9,6 +9,7 @@ import {
   ReadWriteLock,
   ReentrantLock,
   select,
+  TaskGroup,
 } from '../../lib/index.js';
 import { deferred, flush, track } from '../support/async.js';
 
@@ -43,6 +44,14 @@ describe('snapshot', () => {
     await mutex.withLock(() => changed.signal());
     await flush();
     expect(snapshot()[0].waiters[0].site).toMatch(/snapshot\.spec\.ts:\d+:\d+$/);
+  });
+
+  test("a group's children have the sites of their spawns", async () => {
+    const spawnTwo = (group) => void [0, 1].map(() => group.spawn(() => deferred().promise));
+    track(TaskGroup.run(spawnTwo, { concurrency: 1 }));
+    await flush();
+    const site = expect.stringMatching(/snapshot\.spec\.ts:\d+:\d+$/);
+    expect(snapshot()).toMatchObject([{ holders: [{ site }], waiters: [{ site }] }]);
   });
 
   test('gives holders and waiters, with ages and sites, in the order of service', async () => {

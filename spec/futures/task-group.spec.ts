@@ -174,3 +174,7 @@ test.each<[object, string]>([
   await expect(TaskGroup.run(body, options)).rejects.toThrow(message);
   expect([body.mock.calls, jest.getTimerCount()]).toEqual([[], 0]);
 });
+
+test('new, which only TypeScript forbids, points to run', () => {
+  expect(() => Reflect.construct(TaskGroup, [])).toThrow(/made by TaskGroup\.run/);
+});
