@@ -51,6 +51,11 @@ function semaphoreFor(options: Partial<LimitedOptions> | undefined, name: string
 export function limited<H extends Handler>(handler: InContext<H>, options: LimitedOptions): H {
   const route = checkRoute('limited', handler, options);
   const source = semaphoreFor(options, route.name);
-  const entry: Entry = { source, keys: [''], enter: (...section) => source.withPermit(...section) };
+  const entry: Entry = {
+    source,
+    keys: [''],
+    isPermit: true,
+    enter: (...section) => source.withPermit(...section),
+  };
   return wrap(route, () => entry);
 }

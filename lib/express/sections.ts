@@ -7,6 +7,7 @@ import type { RequestGuard } from './types.js';
 export interface Claim {
   readonly source: object;
   readonly keys: readonly string[];
+  readonly isPermit?: boolean;
 }
 
 export interface OpenSection {
@@ -37,6 +38,23 @@ export function enclosingSections(req: IncomingMessage): OpenSection[] {
   return sectionsOf(req).filter(({ guard, hasRequest }) => hasRequest && !guard.released);
 }
 
+/**
+ * `guard`, with the fence of the wrapper around it where that one is what protects the data: `guard` has
+ * none, or has only a permit's, which says nothing of the order in which the lock was held.
+ */
+export function withEnclosingFence(req: IncomingMessage, claim: Claim, guard: RequestGuard): RequestGuard {
+  const fence = enclosingSections(req).at(-1)?.guard.fence;
+  if (fence === undefined || (guard.fence !== undefined && !claim.isPermit)) return guard;
+  return {
+    fence,
+    signal: guard.signal,
+    release: () => guard.release(),
+    get released() {
+      return guard.released;
+    },
+  };
+}
+
 /** Whether waiting for these keys would be waiting for this very request. */
 export function heldAround(req: IncomingMessage, { source, keys }: Claim): boolean {
   const held = new Set(
@@ -46,8 +64,9 @@ export function heldAround(req: IncomingMessage, { source, keys }: Claim): boole
 }
 
 /**
- * The guard that this request's handler runs under: the innermost, if wrappers are nested. It is
- * `undefined` outside `exclusive` and `limited`, and once their hold has ended.
+ * The guard that this request's handler runs under: the innermost, if wrappers are nested, with the
+ * fence of the nearest Redis lock. It is `undefined` outside `exclusive` and `limited`, and once their
+ * hold has ended.
  *
  * @example
  * await store.write(record, { fence: guardOf(req)?.fence });

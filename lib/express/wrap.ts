@@ -9,7 +9,7 @@ import { Semaphore } from '../locks/semaphore.js';
 import { isBacklogFull, joinBacklog } from './backlog.js';
 import { asFailure, HandlerRun, type Visit } from './handler-run.js';
 import { requestSignal } from './request-signal.js';
-import { type Claim, enclosingSections } from './sections.js';
+import { type Claim, enclosingSections, withEnclosingFence } from './sections.js';
 import type { Next, NodeHandler, RequestGuard, RouteOptions, SectionArguments } from './types.js';
 
 const RETRY_AFTER_SECONDS = '1';
@@ -86,7 +86,7 @@ async function serve(route: Route, entry: Entry, visit: Visit): Promise<void> {
     leaveBacklog?.();
     // A grant is final, though the client or a lease may have gone since.
     for (const each of [requestSignal(req, res), signal, guard.signal]) each.throwIfAborted();
-    run = new HandlerRun(visit, entry, guard, route.disconnectGrace);
+    run = new HandlerRun(visit, entry, withEnclosingFence(req, entry, guard), route.disconnectGrace);
     run.start(route.handler);
     return run.done;
   };

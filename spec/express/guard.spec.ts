@@ -92,6 +92,41 @@ onEachExpress('guardOf', (newSite) => {
     expect(calls).toHaveLength(2);
   });
 
+  const issuing = (fence: number) => Object.assign(new Leases(), { fence: fence - 1 });
+  const [lock, permit] = [7, 90];
+  it.each([
+    ['a local permit', (h) => exclusive(limited(h, { concurrency: 1 }), { locks: issuing(lock) })],
+    ['a local lock', (h) => exclusive(exclusive(h), { locks: issuing(lock) })],
+    [
+      'a leased permit',
+      (h) => exclusive(limited(h, { semaphore: issuing(permit) }), { locks: issuing(lock) }),
+    ],
+    [
+      'a permit outside',
+      (h) => limited(exclusive(h, { locks: issuing(lock) }), { semaphore: issuing(permit) }),
+    ],
+  ])("has the leased lock's fence, when nested with %s", async (_, nest) => {
+    const site = newSite();
+    const { promising, calls } = manualHandlers();
+    site.app.use(nest(promising));
+    await site.send();
+    await settle();
+    expect(guardOf(calls[0]!.req)!.fence).toBe(lock);
+    await calls[0]!.answer();
+  });
+
+  it('with an inherited fence still releases only the innermost hold', async () => {
+    const site = newSite();
+    const { promising, calls } = manualHandlers();
+    const [locks, semaphore] = [new Leases(), new Semaphore(1)];
+    site.app.use(exclusive(limited(promising, { semaphore }), { locks }));
+    await site.send();
+    const guard = guardOf(calls[0]!.req)!;
+    guard.release();
+    expect([guard.released, semaphore.availablePermits, locks.local.size]).toEqual([true, 1, 1]);
+    await calls[0]!.answer();
+  });
+
   it('is the innermost guard of nested wrappers, which leave no listener behind', async () => {
     const site = newSite();
     const { promising, calls } = manualHandlers();
