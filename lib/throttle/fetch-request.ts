@@ -11,11 +11,25 @@ function isPlain(value: unknown): value is object {
   return !!value && !Object.getPrototypeOf(Object.getPrototypeOf(value) ?? value);
 }
 
-/** fetch reads its arguments at once, so callers reuse a URL or headers. A queued request needs copies. */
+type Body = NonNullable<RequestInit['body']>;
+
+/** Text and blobs cannot change, and a stream cannot be copied. */
+function copyOf(body: Body): Body {
+  if (body instanceof URLSearchParams) return new URLSearchParams(body);
+  if (body instanceof ArrayBuffer) return body.slice(0);
+  if (ArrayBuffer.isView(body)) return new Uint8Array(body.buffer, body.byteOffset, body.byteLength).slice();
+  if (!(body instanceof FormData)) return body;
+  const form = new FormData();
+  body.forEach((value, name) => form.append(name, value));
+  return form;
+}
+
+/** fetch reads its arguments at once, so callers reuse a URL, headers or a buffer. A queued request needs copies. */
 export function snapshot(input: FetchInput, init: RequestInit | undefined): [FetchInput, RequestInit?] {
   if (isPlain(init)) {
-    const { headers } = (init = { ...init });
+    const { headers, body } = (init = { ...init });
     if (headers) init.headers = isPlain(headers) ? { ...headers } : new Headers(headers);
+    if (body) init.body = copyOf(body);
   }
   return [input instanceof URL ? new URL(input) : input, init];
 }

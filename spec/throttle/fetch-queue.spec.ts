@@ -184,6 +184,22 @@ describe('a queued request', () => {
     expect(calls.map(({ init }) => new Headers(init!.headers).get('page'))).toEqual(['1', '1', '2', '2']);
   });
 
+  it('has the body that it was made with, though the caller reuses a buffer or form', async () => {
+    const { limited, calls } = throttled({});
+    const [bytes, params, form] = [new Uint8Array([1, 2, 3]), new URLSearchParams('a=1'), new FormData()];
+    form.append('upload', new Blob(['old']), 'notes.txt');
+    for (const body of [bytes.subarray(1), new DataView(bytes.buffer, 2), bytes.buffer, params, form]) {
+      void limited('http://a/', { method: 'POST', body });
+    }
+    bytes.fill(0);
+    params.set('a', '2');
+    form.delete('upload');
+    await flush();
+    const sent = calls.map(({ init }) => init!.body as any);
+    expect(sent.slice(0, 3).map((body) => [...new Uint8Array(body)])).toEqual([[2, 3], [3], [1, 2, 3]]);
+    expect([String(sent[3]), sent[4].get('upload').name]).toEqual(['a=1', 'notes.txt']);
+  });
+
   it("is sent in its caller's async context", async () => {
     const storage = new AsyncLocalStorage<string>();
     const limited = throttleFetch({ concurrency: 1, fetch: async () => new Response(storage.getStore()) });
