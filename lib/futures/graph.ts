@@ -213,6 +213,11 @@ function fireAll(): void {
 export function toPromise<T>(cell: Cell): Promise<T> {
   // Only with no dependent left is no earlier call still waiting for its turn.
   if (cell.state === FULFILLED && !cell.dependents) return Promise.resolve(cell.outcome as T);
+  return promiseInTurn(cell);
+}
+
+/** Kept apart from `toPromise`, so that V8 inlines that. */
+function promiseInTurn<T>(cell: Cell): Promise<T> {
   const promise = new Promise<T>((resolve, reject) => {
     addDependent(cell, { fire: () => (cell.state === FULFILLED ? resolve : reject)(cell.outcome as T) });
   });
