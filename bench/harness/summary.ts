@@ -1,4 +1,4 @@
-import { type Figures, peersOf, type Results, type Workload } from './workload.js';
+import { type Figures, peersOf, type Results, speedup, type Workload } from './workload.js';
 
 export interface GoalOutcome {
   label: string;
@@ -52,7 +52,7 @@ export function summarize({ id, title, goals }: Workload, rounds: Record<string,
   const timeOver = (name: string): number =>
     median(byRound.map((round) => round.unpark!.ns / round[name]!.ns));
   const [fastest] = peersOf(results).sort((a, b) => timeOver(b) - timeOver(a));
-  if (fastest) summary.versusPeer = { name: fastest, speed: 1 / timeOver(fastest) };
+  if (fastest) summary.versusPeer = { name: fastest, speed: median(byRound.map(speedup(1).value)) };
   if (results.floor) summary.versusFloor = timeOver('floor');
   return summary;
 }
