@@ -39,6 +39,12 @@ export function checkFunction(name: string, value: unknown): void {
   if (typeof value !== 'function') throw badArgument(name, 'a function', value);
 }
 
+/** A checked boolean option. `"false"` from an environment variable would otherwise count as true. */
+export function checkFlag(name: string, value: unknown = false): boolean {
+  if (typeof value === 'boolean') return value;
+  throw badArgument(name, 'a boolean', value);
+}
+
 /** Goes by shape, so that signals from another realm or a polyfill pass. */
 function isSignal(value: unknown): boolean {
   return (

@@ -1,4 +1,4 @@
-import { badArgument, checkFunction, checkNumber, checkOptions } from '../core/check.js';
+import { badArgument, checkFlag, checkFunction, checkNumber, checkOptions } from '../core/check.js';
 import type { DeadlockError } from '../core/errors.js';
 import { dispose } from '../core/hold.js';
 import { hostProcess } from '../core/host.js';
@@ -76,8 +76,7 @@ export function enableDiagnostics(options?: DiagnosticsOptions): Diagnostics {
   } = options ?? {};
   checkFunction('onDeadlock', onDeadlock);
   checkNumber('deadlockAfter', deadlockAfter, 0);
-  if (typeof rejectDeadlocks !== 'boolean')
-    throw badArgument('rejectDeadlocks', 'a boolean', rejectDeadlocks);
+  checkFlag('rejectDeadlocks', rejectDeadlocks);
 
   const records = ledger ?? switchOn();
   const watchdog =

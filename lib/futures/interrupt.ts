@@ -1,5 +1,5 @@
 // Ending a future against its will: cancellation, timeouts, and the caller's signal.
-import { checkNumber, checkOptions, badArgument } from '../core/check.js';
+import { checkFlag, checkNumber, checkOptions } from '../core/check.js';
 import { Alarm, now } from '../core/clock.js';
 import { CancellationError } from '../core/errors.js';
 import { type Cell, countDependents, drain, onSettled, REJECTED, settle } from './graph.js';
@@ -17,9 +17,7 @@ export function cancellation(label: string, options?: ErrorOptions): Cancellatio
 /** The checked `upstream` option. */
 export function upstreamOf(options: CancelOptions | undefined): boolean {
   checkOptions(options);
-  const upstream = options?.upstream ?? false;
-  if (typeof upstream !== 'boolean') throw badArgument('upstream', 'a boolean', upstream);
-  return upstream;
+  return checkFlag('upstream', options?.upstream ?? false);
 }
 
 /**

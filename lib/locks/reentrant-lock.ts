@@ -1,6 +1,6 @@
 import type { AsyncLocalStorage } from 'node:async_hooks';
 import { reentrantHoldStorage } from '../core/async-context.js';
-import { badArgument } from '../core/check.js';
+import { checkFlag } from '../core/check.js';
 import { IllegalStateError } from '../core/errors.js';
 import { checkGuard, Hold } from '../core/hold.js';
 import { identifyLock } from '../core/identity.js';
@@ -129,8 +129,7 @@ export class ReentrantLock {
 
   constructor(options?: ReentrantLockOptions) {
     this.#entrance = new Entrance(identifyLock('ReentrantLock', options));
-    const { explicit = false } = options ?? {};
-    if (typeof explicit !== 'boolean') throw badArgument('explicit', 'a boolean', explicit);
+    const explicit = checkFlag('explicit', options?.explicit);
     if (!explicit && !(this.#entrance.storage = reentrantHoldStorage())) {
       throw new IllegalStateError(
         'This runtime has no async context (AsyncLocalStorage): pass { explicit: true } and re-enter with guard.withLock',

@@ -1,4 +1,4 @@
-import { badArgument, checkOptions, checkWait } from '../core/check.js';
+import { badArgument, checkFlag, checkOptions, checkWait } from '../core/check.js';
 import { ClosedError } from '../core/errors.js';
 import { identify } from '../core/identity.js';
 import { JointWait, Seat } from '../core/joint-wait.js';
@@ -72,8 +72,7 @@ function allClosed(): ClosedError {
 /** Checks every clause before any is tried, and puts them in the order in which to try them. */
 function choicesOf(clauses: object, options: SelectOptions | undefined, joint: JointWait): Choice[] {
   checkOptions(options);
-  const { biased = false } = options ?? {};
-  if (typeof biased !== 'boolean') throw badArgument('biased', 'a boolean', biased);
+  const biased = checkFlag('biased', options?.biased);
   const choices: Choice[] = [];
   const byKey: Record<string | symbol, unknown> = { ...clauses };
   for (const key of Reflect.ownKeys(byKey)) {

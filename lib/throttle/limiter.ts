@@ -1,7 +1,6 @@
-import { badArgument, checkFunction, checkLimit, checkOptions } from '../core/check.js';
+import { badArgument, checkFlag, checkFunction, checkLimit, checkOptions } from '../core/check.js';
 import { Hold } from '../core/hold.js';
 import { identifyLock } from '../core/identity.js';
-import { checkFlag } from './options.js';
 import { PlainCall, plainCaller } from './plain-call.js';
 import { Slots } from './slots.js';
 import { streamThrough } from './stream.js';

@@ -1,5 +1,4 @@
-import { badArgument, checkLimit, checkNumber } from '../core/check.js';
-import { checkFlag } from './options.js';
+import { badArgument, checkFlag, checkLimit, checkNumber } from '../core/check.js';
 import type { Rate } from './types.js';
 
 /** A timer can be this late. Spread grants with gaps of that order make the lateness up, or the rate would sag. */

@@ -1,11 +1,10 @@
 // Two loops share the state of a stream: `feed` reads the source and submits calls, and `deliver` hands
 // out the results. Each sleeps until the state changes, and then looks again.
 import { subscribe, unsubscribe } from '../core/abort.js';
-import { badArgument, checkFunction, checkOptions, checkWait } from '../core/check.js';
+import { badArgument, checkFlag, checkFunction, checkOptions, checkWait } from '../core/check.js';
 import { CancellationError } from '../core/errors.js';
 import { Hold } from '../core/hold.js';
 import { fromHere } from '../core/trace.js';
-import { checkFlag } from './options.js';
 import type { Slots } from './slots.js';
 import type { StreamOptions } from './types.js';
 

@@ -1,10 +1,9 @@
-import { badArgument, checkFunction, checkLimit, checkNumber, checkWait } from '../core/check.js';
+import { badArgument, checkFlag, checkFunction, checkLimit, checkNumber, checkWait } from '../core/check.js';
 import { now } from '../core/clock.js';
 import { identifyLock } from '../core/identity.js';
 import { sleep } from '../core/sleep.js';
 import { FetchGate, type Origin, type Ticket } from './fetch-gate.js';
 import { canResend, originOf, signalOf, snapshot } from './fetch-request.js';
-import { checkFlag } from './options.js';
 import { Origins } from './origins.js';
 import { acquireFrom } from './rate-source.js';
 import { checkRate, RateWindow } from './rate-window.js';
