@@ -1,5 +1,5 @@
 import { expect, test } from '@jest/globals';
-import { runScript } from '../support/child.js';
+import { MEASURE_HEAP, runScript } from '../support/child.js';
 
 test('a million latch waiters all wake, and the latch keeps none of them', async () => {
   const { stdout, stderr } = await runScript(
@@ -14,7 +14,7 @@ test('a million latch waiters all wake, and the latch keeps none of them', async
     latch.countDown();
     await new Promise(setImmediate);
     console.log(woken, heap() - before < 1e6, latch.count);`,
-    ['--expose-gc'],
+    MEASURE_HEAP,
   );
   expect([stdout, stderr]).toEqual(['1000000 true 0\n', '']);
 });

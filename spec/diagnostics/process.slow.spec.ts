@@ -1,11 +1,11 @@
 import { expect, test } from '@jest/globals';
 import { buildSync } from 'esbuild';
-import { runScript } from '../support/child.js';
+import { MEASURE_HEAP, runScript } from '../support/child.js';
 
 // The script's first line of its own is line 2.
 const withImports = (source) =>
   `import * as unpark from 'unpark'; import { enableDiagnostics, snapshot } from 'unpark/diagnostics';${source}`;
-const run = (source) => runScript(withImports(source), ['--expose-gc']);
+const run = (source) => runScript(withImports(source), MEASURE_HEAP);
 const collect = 'for (let i = 0; i < 4; i++) await unpark.sleep(5).then(gc);';
 const plain = (text) => text.replace(/\d+ ms/g, 'N ms').replace(/file:\S*\[eval1\]:(\d+):\d+/g, 'line $1');
 

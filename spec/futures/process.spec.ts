@@ -3,7 +3,7 @@ import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { describe, expect, test } from '@jest/globals';
 import { CompletableFuture } from '../../lib/index.js';
-import { runNode, runScript } from '../support/child.js';
+import { MEASURE_HEAP, runNode, runScript } from '../support/child.js';
 
 /** Runs `source` in a real process, which must end by itself, and gives the JSON that it printed. */
 async function printedBy(source: string, flags?: string[]) {
@@ -54,7 +54,7 @@ describe('size', () => {
       while (shared.numberOfDependents) await sleep(5);
       await sleep(5);
       print([waiting, shared.numberOfDependents, heap() - before]);`,
-      ['--expose-gc'],
+      MEASURE_HEAP,
     );
     expect([waiting, left]).toEqual([1e5, 0]);
     expect(bytes).toBeLessThan(1e6);

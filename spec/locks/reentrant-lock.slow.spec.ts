@@ -1,6 +1,6 @@
 import { describe, expect, test } from '@jest/globals';
 import { ReentrantLock } from '../../lib/index.js';
-import { runScript } from '../support/child.js';
+import { MEASURE_HEAP, runScript } from '../support/child.js';
 
 test('a wait 20,000 levels deep does not overflow the stack', async () => {
   const lock = new ReentrantLock();
@@ -48,7 +48,7 @@ describe('in a real process', () => {
         });
       }
       turn(0);`,
-      ['--expose-gc'],
+      MEASURE_HEAP,
     );
     expect(parseInt(stdout)).toBeLessThan(500_000);
   });

@@ -1,12 +1,12 @@
 import { expect, it } from '@jest/globals';
-import { runScript } from '../support/child.js';
+import { MEASURE_HEAP, runScript } from '../support/child.js';
 
 async function outputOf(body: string) {
   const { code, stdout, stderr } = await runScript(
     `import * as unpark from 'unpark';
      const heap = () => (gc(), gc(), process.memoryUsage().heapUsed);
      ${body}`,
-    ['--expose-gc'],
+    MEASURE_HEAP,
   );
   expect({ code, stderr }).toEqual({ code: 0, stderr: '' });
   return JSON.parse(stdout);

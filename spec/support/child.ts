@@ -7,6 +7,9 @@ export interface Exit {
   stderr: string;
 }
 
+/** For a child that reads its heap. V8's background threads would move a reading by some 250 kB. */
+export const MEASURE_HEAP = ['--expose-gc', '--single-threaded'];
+
 export function runNode(argv: string[], timeout = 45_000): Promise<Exit> {
   return new Promise((resolve) => {
     const child = execFile(

@@ -1,13 +1,13 @@
 // What shows only in a real process: exit, memory, and work with the diagnostics entry.
 import { expect, it } from '@jest/globals';
-import { runScript } from '../support/child.js';
+import { MEASURE_HEAP, runScript } from '../support/child.js';
 
 async function outputOf(source: string) {
   const prelude = `
     import { createLimiter, RateLimiter, sleep, throttleFetch } from 'unpark';
     const heap = () => (gc(), process.memoryUsage().heapUsed);
     const print = (value) => console.log(JSON.stringify(value));`;
-  const { code, stdout, stderr } = await runScript(prelude + source, ['--expose-gc']);
+  const { code, stdout, stderr } = await runScript(prelude + source, MEASURE_HEAP);
   expect({ code, stderr }).toEqual({ code: 0, stderr: '' });
   return JSON.parse(stdout);
 }
