@@ -1,8 +1,7 @@
-import { badArgument, checkFunction, checkInteger } from '../core/check.js';
+import { badArgument, checkFunction, checkInteger, isThenable } from '../core/check.js';
 import { IllegalStateError } from '../core/errors.js';
 import { type Identity, identify } from '../core/identity.js';
 import { present } from '../core/present.js';
-import { isThenable } from '../core/thenable.js';
 import type { NameOptions, WaitOptions } from '../core/types.js';
 import { WaitQueue } from '../core/wait-queue.js';
 import type { Waiter } from '../core/waiter.js';

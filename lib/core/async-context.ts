@@ -1,7 +1,7 @@
 // On Node 20 a live AsyncLocalStorage slows every promise in the process, so none exists until a
 // feature that needs one is used.
 import type { AsyncLocalStorage } from 'node:async_hooks';
-import { hostProcess } from './host.js';
+import { hostProcess } from './platform.js';
 
 /** A new AsyncLocalStorage, or undefined in a runtime that has none. */
 export function createAsyncStorage<T>(): AsyncLocalStorage<T> | undefined {

@@ -1,7 +1,7 @@
 // Argument checks. Each throws an error that names the argument and the value; a waiting method
 // catches it and returns it as a rejection.
 import { abortReason } from './abort.js';
-import type { WaitOptions } from './types.js';
+import type { WaitOptions, WeightOptions } from './types.js';
 
 function show(value: unknown): string {
   if (typeof value === 'string') return JSON.stringify(value);
@@ -73,4 +73,25 @@ export function checkWait(options: WaitOptions | undefined): void {
   if (signal == null) return;
   if (!isSignal(signal)) throw badArgument('signal', 'an AbortSignal', signal);
   if (signal.aborted) throw abortReason(signal);
+}
+
+/** The checked `weight` option, or its default. */
+export function weightOf(options: WeightOptions | undefined): number {
+  if (options === undefined) return 1;
+  checkOptions(options);
+  return options.weight === undefined ? 1 : checkInteger('weight', options.weight, 0);
+}
+
+/**
+ * A key that came from a request or goes to Redis, as text: there `1` and `"1"` name one thing.
+ * Other values are refused, since `String` would put every object, or every missing id, on one lock.
+ */
+export function textKey(key: unknown): string {
+  if (typeof key === 'string') return key;
+  if (Number.isFinite(key)) return String(key);
+  throw badArgument('key', 'a string or a finite number', key);
+}
+
+export function isThenable(value: unknown): value is PromiseLike<unknown> {
+  return typeof (value as Partial<PromiseLike<unknown>> | null | undefined)?.then === 'function';
 }

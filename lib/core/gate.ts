@@ -1,5 +1,6 @@
 import { checkNumber, checkWait } from './check.js';
 import type { GateWaiter, Hold, HoldOwner } from './hold.js';
+import type { Identity } from './identity.js';
 import { checkSection, runSection } from './section.js';
 import { tracer } from './trace.js';
 import type { HoldOptions, PriorityOptions, WaitOptions } from './types.js';
@@ -67,5 +68,25 @@ export abstract class Gate<P> extends WaitQueue<GateWaiter<P>> implements HoldOw
     tracer?.released(hold, this);
     this.giveBack(hold.payload);
     this.reconsider();
+  }
+}
+
+/** A gate over a count. A waiter asks for a weight; a mutex is the case of one permit. */
+export class Permits extends Gate<number> {
+  constructor(
+    identity: Identity,
+    public available: number,
+  ) {
+    super(identity);
+  }
+
+  protected tryTake(weight: number): boolean {
+    if (this.available < weight) return false;
+    this.available -= weight;
+    return true;
+  }
+
+  protected giveBack(weight: number): void {
+    this.available += weight;
   }
 }

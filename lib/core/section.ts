@@ -1,11 +1,10 @@
 // A section is a callback that runs under a hold: what `withLock`, `withPermit` and `run` share.
 import { keepSignalInSpread } from './abort.js';
-import { checkFunction, checkNumber } from './check.js';
+import { checkFunction, checkNumber, isThenable } from './check.js';
 import { Alarm, now } from './clock.js';
 import { TimeoutError } from './errors.js';
 import type { Hold } from './hold.js';
 import type { Identity } from './identity.js';
-import { isThenable } from './thenable.js';
 import { tracer } from './trace.js';
 import type { HoldOptions } from './types.js';
 

@@ -1,5 +1,5 @@
 import type { Channel } from 'node:diagnostics_channel';
-import { hostProcess } from '../core/host.js';
+import { hostProcess } from '../core/platform.js';
 import type { Identity } from '../core/identity.js';
 
 /** The message on the `unpark:acquire` channel. */

@@ -1,7 +1,7 @@
 import { badArgument, checkFlag, checkFunction, checkNumber, checkOptions } from '../core/check.js';
 import type { DeadlockError } from '../core/errors.js';
 import { dispose } from '../core/hold.js';
-import { hostProcess } from '../core/host.js';
+import { hostProcess } from '../core/platform.js';
 import { sleep } from '../core/sleep.js';
 import { setTracer } from '../core/trace.js';
 import { Ledger } from './ledger.js';

@@ -1,7 +1,7 @@
 import { createAsyncStorage } from '../core/async-context.js';
 import { now } from '../core/clock.js';
 import type { Identity } from '../core/identity.js';
-import { isThenable } from '../core/thenable.js';
+import { isThenable } from '../core/check.js';
 import type { Stopwatch, TracedQueue, Tracer } from '../core/trace.js';
 import type { Waiter } from '../core/waiter.js';
 import { callSite } from './call-site.js';

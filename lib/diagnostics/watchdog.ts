@@ -1,5 +1,4 @@
-import { backgroundTimer } from '../core/background-timer.js';
-import { now } from '../core/clock.js';
+import { backgroundTimer, now } from '../core/clock.js';
 import { DeadlockError } from '../core/errors.js';
 import type { Waiter } from '../core/waiter.js';
 import { type Deadlock, findDeadlocks } from './deadlocks.js';

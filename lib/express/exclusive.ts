@@ -1,6 +1,5 @@
 import type { IncomingMessage } from 'node:http';
-import { badArgument, checkFlag, checkFunction } from '../core/check.js';
-import { textKey } from '../core/text-key.js';
+import { badArgument, checkFlag, checkFunction, textKey } from '../core/check.js';
 import { KeyedMutex } from '../locks/keyed-mutex.js';
 import { checkRoute, splitArguments } from './route.js';
 import type {

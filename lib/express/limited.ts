@@ -1,6 +1,5 @@
 import type { IncomingMessage } from 'node:http';
-import { badArgument, checkFlag, checkFunction, checkLimit } from '../core/check.js';
-import { textKey } from '../core/text-key.js';
+import { badArgument, checkFlag, checkFunction, checkLimit, textKey } from '../core/check.js';
 import { Semaphore } from '../locks/semaphore.js';
 import { isLocal } from './need.js';
 import { checkRoute, splitArguments } from './route.js';

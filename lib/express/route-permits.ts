@@ -2,7 +2,7 @@
 import { now } from '../core/clock.js';
 import { type GateWaiter, Hold } from '../core/hold.js';
 import { identify, type Identity } from '../core/identity.js';
-import { Permits } from '../core/permits.js';
+import { Permits } from '../core/gate.js';
 import type { SectionArguments } from './types.js';
 
 /** A line that has not been empty for this long is a standing queue. A shorter one is a burst on its way through. */

@@ -1,7 +1,7 @@
 // The arguments that `exclusive` and `limited` share, checked.
 import { checkFunction, checkLimit, checkNumber } from '../core/check.js';
 import { identify, type Identity } from '../core/identity.js';
-import { warnOfUnknownOptions } from '../core/unknown-options.js';
+import { warnOfUnknownOptions } from '../core/warnings.js';
 import type { NodeHandler, RouteOptions } from './types.js';
 
 const SHARED_OPTIONS = ['key', 'name', 'timeout', 'maxWaiters', 'disconnectGrace', 'holdTimeout', 'shed'];

@@ -12,7 +12,7 @@
 // aborts its signal and those of the visits inside it, and never ends `working`.
 import { type AbortSubscriber, subscribe, unsubscribe } from '../core/abort.js';
 import { Alarm, now } from '../core/clock.js';
-import { isThenable } from '../core/thenable.js';
+import { isThenable } from '../core/check.js';
 import { type Stopwatch, tracer } from '../core/trace.js';
 import { isBacklogFull, joinBacklog } from './backlog.js';
 import { keepParams } from './keep-params.js';

@@ -1,7 +1,6 @@
 // A response does not say when its body has ended, but a twin whose body passes through here does.
-import { backgroundTimer } from '../core/background-timer.js';
+import { backgroundTimer, now } from '../core/clock.js';
 import { badArgument } from '../core/check.js';
-import { now } from '../core/clock.js';
 import { discard, whenCollected } from './streams.js';
 
 type Reader = ReadableStreamDefaultReader<Uint8Array>;

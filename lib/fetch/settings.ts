@@ -1,7 +1,7 @@
 // Checks the options of throttleFetch, fills in their defaults, and makes the gate that they describe.
 import { badArgument, checkFlag, checkFunction, checkLimit, checkNumber } from '../core/check.js';
 import { identifyLock } from '../core/identity.js';
-import { warnOfUnknownOptions } from '../core/unknown-options.js';
+import { warnOfUnknownOptions } from '../core/warnings.js';
 import { Admission } from '../limits/admission.js';
 import { policyOf } from '../limits/policy.js';
 import { globalFetch } from './global-fetch.js';

@@ -1,7 +1,6 @@
 // Chooses the cheapest way to see a body end, for the kind of response at hand.
-import { backgroundTimer } from '../core/background-timer.js';
-import { now } from '../core/clock.js';
-import { hostProcess } from '../core/host.js';
+import { backgroundTimer, now } from '../core/clock.js';
+import { hostProcess } from '../core/platform.js';
 import { type BodySlot, relayBody, WHOLE_READS, type WholeReads } from './body-relay.js';
 import { type AnyBody, type NodeBody, resizeBuffer } from './streams.js';
 

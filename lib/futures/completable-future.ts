@@ -1,8 +1,7 @@
 // The public face of a stage. Each method checks its arguments and hands over to the graph.
-import { badArgument, checkFunction, checkWait } from '../core/check.js';
+import { badArgument, checkFunction, checkWait, isThenable } from '../core/check.js';
 import { IllegalStateError } from '../core/errors.js';
 import { present } from '../core/present.js';
-import { isThenable } from '../core/thenable.js';
 import type { NameOptions, WaitOptions } from '../core/types.js';
 import { defer, delayed, direct, supplyWith } from './execution.js';
 import { Getter, gettersOf, identityOf, KIND } from './getter.js';

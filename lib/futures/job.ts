@@ -1,6 +1,6 @@
 // The life of one task of a ForkJoinPool: it waits for a worker, runs, and ends. workers.ts decides when it
 // runs, task-tree.ts takes aborts to it, and pool-task.ts is what its code can do meanwhile.
-import { isThenable } from '../core/thenable.js';
+import { isThenable } from '../core/check.js';
 import { drain, observe, reportAfresh, settle } from './graph.js';
 import { Stage } from './stage.js';
 import { FULFILLED, REJECTED, type SettledState } from './state.js';

@@ -3,7 +3,7 @@ import { checkFunction, checkLimit } from '../core/check.js';
 import { IllegalStateError } from '../core/errors.js';
 import { Hold } from '../core/hold.js';
 import { identify, type Identity } from '../core/identity.js';
-import { Permits } from '../core/permits.js';
+import { Permits } from '../core/gate.js';
 import { present } from '../core/present.js';
 import { fromHere } from '../core/trace.js';
 import type { NameOptions, WaitOptions } from '../core/types.js';

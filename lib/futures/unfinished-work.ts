@@ -1,6 +1,6 @@
 // Cancelling or timing out a future settles it at once, but the work that it was waiting for goes on. A
 // TaskGroup answers for that work, and finds out here when it has stopped.
-import { isThenable } from '../core/thenable.js';
+import { isThenable } from '../core/check.js';
 import { type Cell, countDependents, onSettled, sourcesOf } from './graph.js';
 import { isForeign, stageOf } from './stage.js';
 import { isSettled } from './state.js';

@@ -4,7 +4,7 @@
 //   sleeping  its own rate allows that ticket at a known time. Earliest first.
 //   idle      it has no ticket, and is forgotten when its windows have passed. Earliest first.
 //   (none)    it waits for an event: a release of its own, or the answer of a source.
-import { backgroundTimer } from '../core/background-timer.js';
+import { backgroundTimer } from '../core/clock.js';
 import { Lanes } from '../core/lanes.js';
 import type { Admission } from './admission.js';
 import { readyAt } from './budget.js';

@@ -1,7 +1,7 @@
 import { badArgument, checkFlag, checkFunction, checkLimit, checkOptions } from '../core/check.js';
 import { identifyLock } from '../core/identity.js';
 import { present } from '../core/present.js';
-import { warnOfUnknownOptions } from '../core/unknown-options.js';
+import { warnOfUnknownOptions } from '../core/warnings.js';
 import { withdrawTogether } from '../core/waiter.js';
 import { Admission } from './admission.js';
 import { whenBelow } from './observers.js';

@@ -1,8 +1,7 @@
 // The hot path, `limit(fn, ...args)`. It is `Gate.run` unrolled for a task with no guard and no options,
 // which the benchmark shows to be worth it.
-import { badArgument } from '../core/check.js';
+import { badArgument, isThenable } from '../core/check.js';
 import type { GateWaiter } from '../core/hold.js';
-import { isThenable } from '../core/thenable.js';
 import { tracer } from '../core/trace.js';
 import { Waiter } from '../core/waiter.js';
 import type { Admission } from './admission.js';

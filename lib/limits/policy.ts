@@ -1,6 +1,6 @@
 // Turns the options `concurrency`, `rate` and `perKey` into the limits that a gate keeps.
 import { badArgument, checkFlag, checkFunction, checkLimit, checkNumber } from '../core/check.js';
-import { warnOfUnknownOptions } from '../core/unknown-options.js';
+import { warnOfUnknownOptions } from '../core/warnings.js';
 import type { Meter } from './budget.js';
 import type { Rate, RateSource } from './types.js';
 

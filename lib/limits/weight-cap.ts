@@ -1,8 +1,7 @@
-import { badArgument } from '../core/check.js';
+import { badArgument, weightOf } from '../core/check.js';
 import type { WeightOptions } from '../core/types.js';
 import type { WaitQueue } from '../core/wait-queue.js';
 import { type Waiter, withdrawTogether } from '../core/waiter.js';
-import { weightOf } from '../core/weight.js';
 
 function tooHeavy(weight: number, limit: number): Error {
   return badArgument('weight', `at most ${limit}`, weight, RangeError);

@@ -1,6 +1,6 @@
 import { Hold } from '../core/hold.js';
 import { identifyLock } from '../core/identity.js';
-import { Permits } from '../core/permits.js';
+import { Permits } from '../core/gate.js';
 import { present } from '../core/present.js';
 import type { Guard, HoldOptions, Lock, LockOptions, PriorityOptions, WaitOptions } from '../core/types.js';
 import { Condition } from './condition.js';

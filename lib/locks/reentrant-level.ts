@@ -18,7 +18,7 @@
 import { ConditionVariable } from '../core/condition-variable.js';
 import type { GateWaiter, Hold, HoldOwner } from '../core/hold.js';
 import type { Identity } from '../core/identity.js';
-import { Permits } from '../core/permits.js';
+import { Permits } from '../core/gate.js';
 import type { WaitOptions } from '../core/types.js';
 import { waitTimeout } from '../core/waiter.js';
 

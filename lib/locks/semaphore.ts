@@ -1,7 +1,7 @@
-import { checkInteger } from '../core/check.js';
+import { checkInteger, weightOf } from '../core/check.js';
 import { Hold } from '../core/hold.js';
 import { identifyLock } from '../core/identity.js';
-import { Permits } from '../core/permits.js';
+import { Permits } from '../core/gate.js';
 import { present } from '../core/present.js';
 import type {
   Guard,
@@ -11,7 +11,6 @@ import type {
   WaitOptions,
   WeightOptions,
 } from '../core/types.js';
-import { weightOf } from '../core/weight.js';
 
 /**
  * Counts permits, so that only so many tasks use something at once. To run functions under a cap,

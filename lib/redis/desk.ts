@@ -1,13 +1,11 @@
-import { badArgument, checkInteger, checkWait } from '../core/check.js';
+import { badArgument, checkInteger, checkWait, textKey, weightOf } from '../core/check.js';
 import { Alarm, now } from '../core/clock.js';
 import { ClosedError } from '../core/errors.js';
 import { identifyLock, type Identity } from '../core/identity.js';
 import { checkSection } from '../core/section.js';
 import { sleep } from '../core/sleep.js';
-import { textKey } from '../core/text-key.js';
 import type { HoldOptions, WaitOptions, WeightOptions } from '../core/types.js';
 import { failTogether, waitCancelled } from '../core/wait-queue.js';
-import { weightOf } from '../core/weight.js';
 import { type Backend, backendOf, RETRY_AFTER_MS } from './backend.js';
 import { RedisClaim, type ClaimHost, type Patience } from './claim.js';
 import { Departures } from './departures.js';

@@ -1,7 +1,6 @@
-import { badArgument, checkFunction } from '../core/check.js';
+import { badArgument, checkFunction, textKey } from '../core/check.js';
 import { identifyLock } from '../core/identity.js';
 import { present } from '../core/present.js';
-import { textKey } from '../core/text-key.js';
 import type { HoldOptions, WaitOptions } from '../core/types.js';
 import { Desk, type LineRequest } from './desk.js';
 import { lockKeys } from './layout.js';

@@ -1,7 +1,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { afterEach, expect, jest, test } from '@jest/globals';
 import { createAsyncStorage, withoutReentrantHolds } from '../../lib/core/async-context.js';
-import { hostProcess } from '../../lib/core/host.js';
+import { hostProcess } from '../../lib/core/platform.js';
 import { ReentrantLock } from '../../lib/locks/index.js';
 
 afterEach(() => void jest.restoreAllMocks());

@@ -6,11 +6,11 @@ import {
   checkNumber,
   checkOptions,
   checkWait,
+  isThenable,
+  textKey,
+  weightOf,
 } from '../../lib/core/check.js';
 import { identify, identifyLock } from '../../lib/core/identity.js';
-import { textKey } from '../../lib/core/text-key.js';
-import { isThenable } from '../../lib/core/thenable.js';
-import { weightOf } from '../../lib/core/weight.js';
 
 function thrownBy(call) {
   try {

@@ -1,6 +1,5 @@
 import { afterEach, beforeEach, describe, expect, jest, test } from '@jest/globals';
-import { backgroundTimer } from '../../lib/core/background-timer.js';
-import { Alarm, now } from '../../lib/core/clock.js';
+import { Alarm, backgroundTimer, now } from '../../lib/core/clock.js';
 import { checkpoint, sleep } from '../../lib/core/index.js';
 import { flush, listenerCount, track } from '../support/async.js';
 
