@@ -1,6 +1,7 @@
 import { abortReason } from '../core/abort.js';
 import { checkFunction, checkInteger } from '../core/check.js';
 import { BrokenBarrierError } from '../core/errors.js';
+import { reportRefusal } from '../core/failures.js';
 import { identify } from '../core/identity.js';
 import { present } from '../core/present.js';
 import type { NameOptions, WaitOptions } from '../core/types.js';
@@ -107,6 +108,7 @@ export class CyclicBarrier {
     checkArrival(options);
     if (options?.signal?.aborted) {
       const reason = abortReason(options.signal);
+      reportRefusal(generation.identity, reason);
       generation.break(reason);
       throw reason;
     }

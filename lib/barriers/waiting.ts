@@ -12,7 +12,7 @@ export function waitUnless<T>(
   options: WaitOptions | undefined,
 ): Promise<T> {
   try {
-    checkWait(options);
+    checkWait(options, queue.identity);
   } catch (error) {
     return Promise.reject(error);
   }

@@ -1,6 +1,8 @@
 // Argument checks. Each throws an error that names the argument and the value; a waiting method
 // catches it and returns it as a rejection.
 import { abortReason } from './abort.js';
+import type { Identity } from './identity.js';
+import { tracer } from './trace.js';
 import type { WaitOptions, WeightOptions } from './types.js';
 
 function show(value: unknown): string {
@@ -53,18 +55,21 @@ function isSignal(value: unknown): boolean {
   );
 }
 
-/** A bare signal and an array are refused too: each would pass for options, and then be ignored. */
-export function checkOptions(options: unknown): void {
-  if (
-    options !== undefined &&
-    (typeof options !== 'object' || !options || isSignal(options) || Array.isArray(options))
-  ) {
-    throw badArgument('options', 'an options object', options);
-  }
+/** False for a bare signal and an array too: each would pass for options, and then be ignored. */
+export function isOptions(value: unknown): boolean {
+  return typeof value === 'object' && value !== null && !isSignal(value) && !Array.isArray(value);
 }
 
-/** Checks the options of a wait, and throws the signal's reason if it has aborted already. */
-export function checkWait(options: WaitOptions | undefined): void {
+export function checkOptions(options: unknown): void {
+  if (options !== undefined && !isOptions(options))
+    throw badArgument('options', 'an options object', options);
+}
+
+/**
+ * Checks the options of a wait, and throws the signal's reason if it has aborted already.
+ * @param waitsFor The primitive in whose metrics that abort counts.
+ */
+export function checkWait(options: WaitOptions | undefined, waitsFor?: Identity): void {
   if (options === undefined) return;
   checkOptions(options);
   const { signal, timeout } = options;
@@ -72,7 +77,9 @@ export function checkWait(options: WaitOptions | undefined): void {
   // `null` means no signal, as it does to fetch.
   if (signal == null) return;
   if (!isSignal(signal)) throw badArgument('signal', 'an AbortSignal', signal);
-  if (signal.aborted) throw abortReason(signal);
+  if (!signal.aborted) return;
+  if (waitsFor) tracer?.stopwatch(waitsFor)?.rejected('abort');
+  throw abortReason(signal);
 }
 
 /** The checked `weight` option, or its default. */

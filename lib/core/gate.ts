@@ -35,7 +35,7 @@ export abstract class Gate<P> extends WaitQueue<GateWaiter<P>> implements HoldOw
     if (options !== undefined) {
       try {
         if (!this.ignoresPriority) priority = priorityOf(options);
-        checkWait(options);
+        checkWait(options, this.identity);
       } catch (error) {
         return Promise.reject(error);
       }

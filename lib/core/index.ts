@@ -10,6 +10,7 @@ export {
 } from './errors.js';
 export { sleep } from './sleep.js';
 export type {
+  DefaultsOptions,
   Guard,
   HoldOptions,
   Lock,

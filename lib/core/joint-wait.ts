@@ -1,6 +1,6 @@
 import type { Identity } from './identity.js';
 import type { WaitOptions } from './types.js';
-import type { WaitQueue } from './wait-queue.js';
+import { refuse, type WaitQueue } from './wait-queue.js';
 import { Waiter } from './waiter.js';
 
 /** A joint wait's place in one queue. Granting or failing it settles the whole wait. */
@@ -36,7 +36,7 @@ export class JointWait<P = unknown> extends Waiter<P> {
     for (const [queue] of places) {
       const refusal = queue.refusal(options);
       if (refusal) {
-        this.abort(refusal);
+        refuse(this, queue.identity, refusal);
         return promise;
       }
     }

@@ -10,7 +10,12 @@ export interface TracedQueue {
   readonly hold?: object | undefined;
 }
 
+/** Why a wait failed: its own `timeout`, its own `maxWaiters`, or anything else. */
+export type RejectReason = 'timeout' | 'overload' | 'abort';
+
+/** Times one call. It ends with `rejected`, or with `entered` and then `left`. */
 export interface Stopwatch {
+  rejected(reason: RejectReason): void;
   entered(): void;
   left(): void;
 }
@@ -19,7 +24,7 @@ export interface Tracer {
   /** `waiter` joined `queue`. */
   parked(waiter: object, queue: TracedQueue): void;
   /** The wait of `waiter` is about to fail. */
-  failing(waiter: object): void;
+  failing(waiter: object, reason: RejectReason): void;
   /** `waiter` left `queue`, for any reason. */
   left(waiter: object, queue: TracedQueue): void;
   /** `hold` now holds `gate`, which it asked for through `waiter`: most often the hold itself. */
@@ -27,7 +32,7 @@ export interface Tracer {
   released(hold: object, gate: TracedQueue): void;
   /** A grant that leaves nothing to release. Without `waiter`, the call did not have to wait. */
   passed(identity: Identity, waiter?: object): void;
-  /** Starts timing a call that waits in the queues of another primitive, as a route does. */
+  /** Starts timing a call that joins no queue of this primitive: a route's, or one that is refused. */
   stopwatch(identity: Identity): Stopwatch | undefined;
   /** The present stack, if call sites are being recorded. */
   origin(): Error | undefined;

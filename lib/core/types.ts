@@ -39,6 +39,15 @@ export interface LockOptions extends NameOptions {
   maxWaiters?: number | undefined;
 }
 
+/** The constructor option that gives every call a time limit. */
+export interface DefaultsOptions {
+  /**
+   * The `timeout` and `holdTimeout` of each call that gives none. `holdTimeout` applies to callback forms only.
+   * A call lifts a default by passing `Infinity`.
+   */
+  defaults?: { timeout?: number | undefined; holdTimeout?: number | undefined } | undefined;
+}
+
 /** Proof of holding a lock or permits, and the only way to give them back. */
 export interface Guard {
   /** Gives back what is held. A second call does nothing. */

@@ -9,13 +9,15 @@
 // run rules themselves, this one included, so read the state after `peek` and keep none across `grant`.
 import { abortReason } from './abort.js';
 import { Alarm } from './clock.js';
-import { CancellationError, OverloadError } from './errors.js';
+import { countAsAbort, reportRefusal, tooManyWaiters, waitCancelled, waitTimeout } from './failures.js';
 import type { Identity } from './identity.js';
 import { Lanes } from './lanes.js';
 import { append, type List, unlink } from './list.js';
 import { type TracedQueue, tracer } from './trace.js';
 import type { WaitOptions } from './types.js';
-import { type Waiter, type WaiterHost, waitTimeout, withdrawTogether } from './waiter.js';
+import { type Waiter, type WaiterHost, withdrawTogether } from './waiter.js';
+
+export { waitCancelled };
 
 /** Where several queues make up one line, each gives as `partOf` what diagnostics sees in its place. */
 type QueuePart = { readonly partOf?: TracedQueue };
@@ -46,17 +48,15 @@ export class WaitQueue<W extends Waiter = Waiter> implements WaiterHost, List<Wa
     const promise = waiter.begin<R>(this.identity, options, priority);
     const refusal = this.refusal(options);
     if (refusal === undefined) this.add(waiter);
-    else waiter.abort(refusal);
+    else refuse(waiter, this.identity, refusal);
     return promise;
   }
 
   /** Why a wait with these options may not queue here, if there is a reason. */
   refusal(options: WaitOptions | undefined): Error | undefined {
-    if (options && options.timeout! <= 0) return waitTimeout(this.identity, options.timeout!);
-    if (this.size < this.identity.maxWaiters) return undefined;
-    return new OverloadError(
-      `Too many waiting for ${this.identity.label} (maxWaiters ${this.identity.maxWaiters})`,
-    );
+    if (options?.timeout !== undefined && options.timeout <= 0)
+      return waitTimeout(this.identity, options.timeout);
+    return this.size < this.identity.maxWaiters ? undefined : tooManyWaiters(this.identity);
   }
 
   /** Puts a waiter that has begun at the end of its priority, moving it from its old queue if it has one. */
@@ -121,11 +121,14 @@ export class WaitQueue<W extends Waiter = Waiter> implements WaiterHost, List<Wa
 
 /** Fails all before any rule runs, so that none is granted because the one ahead of it went. */
 export function failTogether(waiters: Iterable<Waiter>, error: unknown): void {
+  countAsAbort(error);
   withdrawTogether(() => {
     for (const waiter of waiters) if (waiter.queue && !waiter.uncancellable) waiter.fail(error);
   });
 }
 
-export function waitCancelled(identity: Identity): CancellationError {
-  return new CancellationError(`Cancelled while waiting for ${identity.label}`);
+/** Fails a waiter that has begun, and may not join a queue. */
+export function refuse(waiter: Waiter, identity: Identity, error: Error): void {
+  reportRefusal(identity, error);
+  waiter.abort(error);
 }

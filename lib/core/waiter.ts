@@ -1,10 +1,12 @@
 import { type AbortSubscriber, subscribe, unsubscribe } from './abort.js';
 import { Alarm, now } from './clock.js';
-import { TimeoutError } from './errors.js';
+import { countAsAbort, rejectNamingAwaiters, rejectReasonOf, waitTimeout } from './failures.js';
 import type { Identity } from './identity.js';
 import type { Linked } from './list.js';
 import { tracer } from './trace.js';
 import type { WaitOptions } from './types.js';
+
+export { waitTimeout };
 
 /** What a waiter needs of the queue that it is in. */
 export interface WaiterHost {
@@ -16,7 +18,7 @@ export interface WaiterHost {
 export interface Watch {
   signal: AbortSignal | undefined;
   alarm: Alarm | undefined;
-  reject: ((error: unknown) => void) | undefined;
+  reject: (error: unknown) => void;
   priority: number;
 }
 
@@ -25,19 +27,14 @@ const disturbed: WaiterHost[] = [];
 let withdrawing = false;
 
 /**
- * Runs `withdrawals`, and only then the rule of each queue that lost a waiter, so that none of several
- * that go together is granted because the one ahead of it went. Calls nest without recursing into rules.
- * @param waiter With `error`, lets `withdrawals` be a waiter's method: a closure would slow a mass abort.
+ * Runs `withdrawals`, and only then the rule of each queue that lost a waiter. So when several waiters leave
+ * together, none is granted because the one ahead of it left. A nested call leaves the rules to the outermost.
  */
-export function withdrawTogether(
-  withdrawals: (error: unknown) => void,
-  waiter?: Waiter,
-  error?: unknown,
-): void {
-  if (withdrawing) return withdrawals.call(waiter, error);
+export function withdrawTogether(withdrawals: () => void): void {
+  if (withdrawing) return withdrawals();
   withdrawing = true;
   try {
-    withdrawals.call(waiter, error);
+    withdrawals();
     for (const queue of disturbed) queue.reconsider();
   } finally {
     disturbed.length = 0;
@@ -61,19 +58,17 @@ export class Waiter<P = unknown> implements Linked<Waiter>, AbortSubscriber {
 
   /** Makes the promise, and wires the signal and timeout of `options`, which passed `checkWait`. */
   begin<R>(identity: Identity, options: WaitOptions | undefined, priority: number = 0): Promise<R> {
-    let rejectPromise: Watch['reject'];
-    const promise = new Promise((resolve, reject) => {
-      this.resolve = resolve;
-      rejectPromise = reject;
+    let reject!: Watch['reject'];
+    const promise = new Promise((resolvePromise, rejectPromise) => {
+      this.resolve = resolvePromise;
+      reject = rejectPromise;
     });
     if (options !== undefined) {
       const { signal, timeout = Infinity } = options;
-      const watch: Watch = (this.watch = { signal, alarm: undefined, reject: rejectPromise, priority });
+      this.watch = { signal, alarm: undefined, reject, priority };
       if (signal) subscribe(signal, this);
       if (timeout > 0 && timeout < Infinity) {
-        // Made now, while the user's call is on the stack.
-        const error = waitTimeout(identity, timeout);
-        watch.alarm = new Alarm(() => this.abort(error)).set(now() + timeout);
+        this.watch.alarm = new Alarm(() => timeOut(this, identity, timeout)).set(now() + timeout);
       }
     }
     return promise as Promise<R>;
@@ -87,22 +82,21 @@ export class Waiter<P = unknown> implements Linked<Waiter>, AbortSubscriber {
   }
 
   /**
-   * To override; callers use `abort`. Every failure comes through here, a refusal to park included, so this is the
-   * place to undo what the wait had set up. No rule runs until it has returned.
+   * Override this to undo what a wait had set up; to fail a wait, call `abort`. Every failure comes through
+   * here, a refusal to park included. No rule runs until it has returned.
    */
   fail(error: unknown): void {
-    tracer?.failing(this);
+    traceFailure(this, error);
     this.leave();
     this.disarm();
-    if (this.watch?.reject) this.watch.reject(error);
-    // Keeping `reject` for the rare plain wait that fails would cost every waiter 64 bytes.
+    if (this.watch) this.watch.reject(error);
+    // A plain wait rarely fails, so it rejects through a thenable. Keeping `reject` would cost it 64 bytes.
     else this.resolve!({ then: (_: unknown, reject: (error: unknown) => void) => reject(error) });
   }
 
   /** Fails the wait, and lets those behind it be reconsidered at once. */
   abort(error: unknown): void {
-    // eslint-disable-next-line @typescript-eslint/unbound-method -- its receiver follows it
-    withdrawTogether(this.fail, this, error);
+    withdrawTogether(() => this.fail(error));
   }
 
   /** Ends the wait with `value`, though no rule chose it, and lets those behind it be reconsidered at once. */
@@ -116,8 +110,9 @@ export class Waiter<P = unknown> implements Linked<Waiter>, AbortSubscriber {
 
   /** Leaves its queue, if any, without settling. Only for use inside `withdrawTogether`. */
   leave(): void {
-    if (this.queue) disturbed.push(this.queue);
-    this.queue?.remove(this);
+    if (this.queue === undefined) return;
+    disturbed.push(this.queue);
+    this.queue.remove(this);
   }
 
   /** From here on, neither the signal nor the timeout ends this wait. */
@@ -126,16 +121,30 @@ export class Waiter<P = unknown> implements Linked<Waiter>, AbortSubscriber {
     if (watch === undefined) return;
     if (watch.signal) unsubscribe(watch.signal, this);
     watch.alarm?.clear();
-    watch.signal = watch.alarm = undefined;
+    watch.signal = undefined;
+    watch.alarm = undefined;
   }
+}
+
+function timeOut(waiter: Waiter, identity: Identity, timeout: number): void {
+  const timeoutError = waitTimeout(identity, timeout);
+  const watch = waiter.watch!;
+  const { reject } = watch;
+  // A subclass may reject later than this, as a Condition does, or with another error.
+  watch.reject = (error) => {
+    if (error === timeoutError) waiter.resolve!(rejectNamingAwaiters(timeoutError));
+    else reject(error);
+  };
+  waiter.abort(timeoutError);
+}
+
+export function traceFailure(waiter: Waiter, error: unknown): void {
+  if (!tracer) return;
+  if (waiter.watch?.signal?.aborted) countAsAbort(error);
+  tracer.failing(waiter, rejectReasonOf(error));
 }
 
 /** Rejects the wait, whatever a subclass's `fail` would do in its place. */
 export function expel(waiter: Waiter, error: unknown): void {
-  // eslint-disable-next-line @typescript-eslint/unbound-method -- its receiver follows it
-  withdrawTogether(Waiter.prototype.fail, waiter, error);
-}
-
-export function waitTimeout(identity: Identity, timeout: number): TimeoutError {
-  return new TimeoutError(`Timed out after ${timeout} ms waiting for ${identity.label}`);
+  withdrawTogether(() => Waiter.prototype.fail.call(waiter, error));
 }

@@ -1,14 +1,17 @@
+// Warnings about calls that are probably mistakes. To throw would break the programs that already make them.
+
 const reported = new Set<string>();
 
-/**
- * Warns, once in a process for each name, of the options that `maker` does not know. A misspelt cap is no
- * cap, but to throw would break the programs that pass a wider object.
- */
+/** Writes `text` to `console.warn`, once in a process. */
+export function warnOnce(text: string): void {
+  if (reported.has(text)) return;
+  reported.add(text);
+  console.warn(`unpark: ${text}`);
+}
+
+/** Warns of each option that `maker` does not know, because a misspelt cap is no cap. */
 export function warnOfUnknownOptions(maker: string, options: object, known: readonly string[]): void {
   for (const name of Object.keys(options)) {
-    if (known.includes(name)) continue;
-    const warning = `unpark: ${maker} ignores the unknown option ${JSON.stringify(name)}`;
-    if (!reported.has(warning)) console.warn(warning);
-    reported.add(warning);
+    if (!known.includes(name)) warnOnce(`${maker} ignores the unknown option ${JSON.stringify(name)}`);
   }
 }

@@ -1,4 +1,4 @@
-export type { AcquireEvent, ReleaseEvent } from './channels.js';
+export type { AcquireEvent, RejectEvent, ReleaseEvent } from './channels.js';
 export { enableDiagnostics, formatSnapshot, snapshot, toMermaid } from './enable.js';
 export type { Diagnostics, DiagnosticsOptions } from './enable.js';
 export { enableMetrics } from './metrics.js';

@@ -2,7 +2,7 @@ import { createAsyncStorage } from '../core/async-context.js';
 import { now } from '../core/clock.js';
 import type { Identity } from '../core/identity.js';
 import { isThenable } from '../core/check.js';
-import type { Stopwatch, TracedQueue, Tracer } from '../core/trace.js';
+import type { RejectReason, Stopwatch, TracedQueue, Tracer } from '../core/trace.js';
 import type { Waiter } from '../core/waiter.js';
 import { callSite } from './call-site.js';
 import type { Timekeeper } from './timekeeper.js';
@@ -44,8 +44,8 @@ export class Ledger implements Tracer {
     this.changed(entry, waiter);
   }
 
-  failing(waiter: Waiter): void {
-    this.timekeeper.failing(waiter);
+  failing(waiter: Waiter, reason: RejectReason): void {
+    this.timekeeper.failing(waiter, reason);
   }
 
   left(waiter: Waiter, queue: TracedQueue): void {

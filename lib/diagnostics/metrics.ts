@@ -16,8 +16,8 @@ const users = new Set<object>();
 
 /**
  * Publishes the wait and hold times of primitives that have a `name`, on the `node:diagnostics_channel`
- * channels `unpark:acquire` and `unpark:release`. It reads no stack and no async context, so it can stay on in
- * production. Call it at start-up: it knows nothing of earlier holds and waits.
+ * channels `unpark:acquire` and `unpark:release`, and their failed waits on `unpark:reject`. It reads no stack and
+ * no async context, so it can stay on in production. Call it at start-up: it knows nothing of earlier holds and waits.
  *
  * @example
  * enableMetrics();

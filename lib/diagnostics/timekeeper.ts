@@ -2,7 +2,7 @@
 // and no async context, and keeps its times on the waiters themselves: a WeakMap would cost more than all the rest.
 import { now } from '../core/clock.js';
 import type { Identity } from '../core/identity.js';
-import type { Stopwatch, TracedQueue, Tracer } from '../core/trace.js';
+import type { RejectReason, Stopwatch, TracedQueue, Tracer } from '../core/trace.js';
 import { type AcquireEvent, Channels } from './channels.js';
 import { callerOf } from './records.js';
 
@@ -43,9 +43,11 @@ export class Timekeeper implements Tracer {
     timing.since = now();
   }
 
-  failing(waiter: object): void {
+  failing(waiter: object, reason: RejectReason): void {
     const timing = this.timingOf(waiter);
-    if (timing) timing.waitsFor = undefined;
+    if (!timing?.waitsFor) return;
+    this.channels.rejected(timing.waitsFor, now() - timing.since, reason);
+    timing.waitsFor = undefined;
   }
 
   left(waiter: object, queue: TracedQueue): void {
@@ -81,6 +83,7 @@ export class Timekeeper implements Tracer {
     if (!identity.name) return undefined;
     let since = now();
     return {
+      rejected: (reason) => this.channels.rejected(identity, now() - since, reason),
       entered: () => {
         const arrivedAt = since;
         since = now();
@@ -108,13 +111,9 @@ export class Timekeeper implements Tracer {
   }
 
   private startTiming(call: Timed): Timing {
-    return (call[TIMING] = {
-      timekeeper: this,
-      waitsFor: undefined,
-      event: undefined,
-      since: 0,
-      holdCount: 0,
-    });
+    const timing = { timekeeper: this, waitsFor: undefined, event: undefined, since: 0, holdCount: 0 };
+    call[TIMING] = timing;
+    return timing;
   }
 
   private endWait(timing: Timing | undefined): void {

@@ -110,7 +110,7 @@ export function createLimiter(
           if (!rejectOnClear && (waiter instanceof PlainCall || (waiter as Ticket).plainTask)) {
             // As in p-limit, its promise never settles.
             waiter.resolve = () => {};
-            if (waiter.watch) waiter.watch.reject = undefined;
+            if (waiter.watch) waiter.watch.reject = () => {};
           }
           waiter.abort(error);
         }

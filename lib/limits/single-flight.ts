@@ -89,7 +89,7 @@ export class SingleFlight<K = unknown> {
       // Otherwise all callers whose id is missing would get one caller's result.
       if (key === undefined) throw badArgument('key', 'defined', key);
       checkFunction('fn', fn);
-      checkWait(options);
+      checkWait(options, this.#identity);
     } catch (error) {
       return Promise.reject(error);
     }

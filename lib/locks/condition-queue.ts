@@ -2,10 +2,9 @@ import { IllegalStateError } from '../core/errors.js';
 import type { Gate } from '../core/gate.js';
 import type { GateWaiter, Hold, HoldOwner } from '../core/hold.js';
 import type { Identity } from '../core/identity.js';
-import { tracer } from '../core/trace.js';
 import type { WaitOptions } from '../core/types.js';
 import { WaitQueue } from '../core/wait-queue.js';
-import { expel, Waiter } from '../core/waiter.js';
+import { expel, traceFailure, Waiter } from '../core/waiter.js';
 
 /**
  * Waits first on the condition, then in the lock's line. Meanwhile it owns the hold, so that a release
@@ -31,7 +30,7 @@ class ConditionWaiter<P> extends Waiter<P> implements GateWaiter<P>, HoldOwner {
   }
 
   override fail(error: unknown): void {
-    tracer?.failing(this);
+    traceFailure(this, error);
     this.failure = [error];
     this.relock();
   }
@@ -57,7 +56,8 @@ export class ConditionQueue<P> extends WaitQueue<ConditionWaiter<P>> {
   /** Gives `hold` back to its gate, and has it again before settling. `options` passed `checkWait`. */
   wait(hold: Hold<P>, options: WaitOptions | undefined): Promise<void> {
     const gate = hold.owner as Gate<P>;
-    const waiter = (hold.owner = new ConditionWaiter(hold, gate));
+    const waiter = new ConditionWaiter(hold, gate);
+    hold.owner = waiter;
     gate.release(hold);
     return this.park(waiter, options);
   }

@@ -74,15 +74,22 @@ export class Condition {
     this.#checkedHold(guard, options);
     const { signal, timeout = Infinity } = options ?? {};
     const deadline = now() + timeout;
-    // The last wait's own error would name only the time that was left, and not the user's call.
-    const timedOut = timeout < Infinity && waitTimeout(this.#waiters.identity, timeout);
+    const { identity } = this.#waiters;
+    // "Now or never" names its caller even if that is not async, so its error is made while the caller is on the stack.
+    const refusal = timeout <= 0 ? waitTimeout(identity, timeout) : undefined;
     const asCaller = fromHere();
     const wait = (): Promise<void> => this.wait(guard, { signal, timeout: Math.ceil(deadline - now()) });
-    // A plain `false` is not awaited, so that no signal fits between the test and the wait.
-    for (let answer; !((answer = predicate()) && (await answer));) {
-      await asCaller(wait).catch((error: unknown) => {
-        throw error instanceof TimeoutError && error !== signal?.reason ? timedOut : error;
-      });
+    for (;;) {
+      const answer = predicate();
+      // A plain `false` is not awaited, so that no signal fits between the test and the wait.
+      if (answer && (await answer)) return;
+      try {
+        await asCaller(wait);
+      } catch (error) {
+        // The last wait's own error would name only the time that was left.
+        const timedOut = error instanceof TimeoutError && error !== signal?.reason;
+        throw timedOut ? (refusal ?? waitTimeout(identity, timeout)) : error;
+      }
     }
   }
 
@@ -102,7 +109,7 @@ export class Condition {
     const hold = this.#lock.holdOf(guard) as Hold | undefined;
     // A lock may have several gates, which share its identity.
     this.#require((hold?.owner as Gate<unknown> | undefined)?.identity === this.#lock.gate.identity);
-    checkWait(options);
+    checkWait(options, this.#waiters.identity);
     return hold!;
   }
 

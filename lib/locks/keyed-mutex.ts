@@ -159,7 +159,7 @@ export class KeyedMutex<K = unknown> {
     try {
       const distinct = distinctKeys(keys);
       const priority = priorityOf(options);
-      checkWait(options);
+      checkWait(options, this.#table.identity);
       const hold = new Hold(undefined);
       hold.follow(options?.signal);
       const lines = distinct.map((key) => this.#lineOf(key));

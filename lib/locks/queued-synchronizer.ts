@@ -196,7 +196,7 @@ export class QueuedSynchronizer {
     const gate = this.#gate;
     try {
       checkNumber('arg', arg);
-      checkWait(options);
+      checkWait(options, gate.identity);
       if (!gate.size && gate.ask(hook, arg)) {
         tracer?.passed(gate.identity);
         return Promise.resolve();

@@ -99,7 +99,7 @@ export class StampedLock {
    */
   async read<T>(fn: () => T | PromiseLike<T>, options?: WaitOptions): Promise<T> {
     checkFunction('fn', fn);
-    checkWait(options);
+    checkWait(options, this.#gate.identity);
     const stamp = this.tryOptimisticRead();
     if (stamp) {
       try {

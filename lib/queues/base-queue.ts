@@ -59,7 +59,7 @@ export abstract class BaseQueue<T> implements AsyncQueue<T> {
     const channel = this.#channel;
     try {
       const entry = channel.prepare(item, options);
-      checkWait(options);
+      checkWait(options, channel.producers.identity);
       return channel.offer(entry) ? accepted : channel.parkProducer(new Waiter(entry), options);
     } catch (error) {
       return Promise.reject(error);
@@ -73,7 +73,7 @@ export abstract class BaseQueue<T> implements AsyncQueue<T> {
   take(options?: WaitOptions): Promise<Awaited<T>> {
     const channel = this.#channel;
     try {
-      checkWait(options);
+      checkWait(options, channel.consumers.identity);
       const item = channel.poll();
       return item === undefined ? channel.parkConsumer(new Waiter(item), options) : Promise.resolve(item);
     } catch (error) {

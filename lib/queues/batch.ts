@@ -46,7 +46,7 @@ export function takeBatch<T>(channel: Channel<T>, max: number, options?: BatchOp
   try {
     checkLimit('max', max, 1);
     const linger = options?.linger === undefined ? 0 : checkNumber('linger', options.linger, 0);
-    checkWait(options);
+    checkWait(options, channel.consumers.identity);
     const items = channel.drain(max);
     const isComplete = items.length === max || (items.length > 0 && (linger === 0 || channel.isExhausted));
     return isComplete

@@ -34,7 +34,7 @@ export class Exchanger<T> {
    */
   exchange(value: T, options?: WaitOptions): Promise<Awaited<T>> {
     try {
-      checkWait(options);
+      checkWait(options, this.#line.identity);
     } catch (error) {
       return Promise.reject(error);
     }

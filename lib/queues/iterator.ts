@@ -45,7 +45,7 @@ export function iterate<T>(
     next() {
       if (hasReturned) return Promise.resolve(done());
       try {
-        checkWait(signalOnly);
+        checkWait(signalOnly, channel.consumers.identity);
         const value = channel.poll();
         if (value !== undefined) return Promise.resolve({ value, done: false });
         if (channel.isExhausted && channel.failure === undefined) return Promise.resolve(done());

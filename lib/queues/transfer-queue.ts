@@ -45,7 +45,7 @@ export class TransferQueue<T> extends BaseQueue<T> {
     const channel = this.#channel;
     try {
       const parcel = channel.prepare(item) as Parcel<T>;
-      checkWait(options);
+      checkWait(options, channel.producers.identity);
       if (this.tryTransfer(item)) return Promise.resolve();
       if (channel.isClosed) throw channel.closedError();
       const transfer = new Transfer(parcel, this.#store);

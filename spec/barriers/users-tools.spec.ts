@@ -59,8 +59,9 @@ describe.each(Object.entries(subjects))('%s', (kind, { make, wait, open, state }
   });
 
   test("has the user's call in the stack of a TimeoutError", async () => {
-    const waiting = track(wait(make(), { timeout: 10 }));
+    const usersFunction = async () => void (await wait(make(), { timeout: 10 }));
+    const waiting = track(usersFunction());
     await advance(10);
-    expect(waiting.error.stack).toMatch(/^TimeoutError[^]*users-tools\.spec/);
+    expect(waiting.error.stack).toMatch(/^TimeoutError[^]*usersFunction/);
   });
 });

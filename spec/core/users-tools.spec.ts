@@ -101,17 +101,25 @@ describe.each(Object.entries(busy))('%s', (title, make) => {
     expect(before.error).toBe((await outcomeOf(during)).error);
   });
 
-  test.each([0, 1000])("has the user's call in the stack of a timeout of %d", async (timeout) => {
-    jest.useFakeTimers();
+  test("has the user's call in the stack of a timeout of 0", async () => {
     const [it, wait] = make();
     const { stackTraceLimit } = Error;
     // Jest raises it. One more than V8's default leaves room for `wait`, which stands for the user's code.
     Error.stackTraceLimit = 11;
-    const usersFunction = () => track(wait(it, { timeout }));
+    const usersFunction = () => outcomeOf(wait(it, { timeout: 0 }));
     const waited = usersFunction();
     Error.stackTraceLimit = stackTraceLimit;
+    expect((await waited).error.stack).toMatch(/^TimeoutError[^]*usersFunction/);
+  });
+
+  test('names the async functions that await a wait which times out', async () => {
+    jest.useFakeTimers();
+    const [it, wait] = make();
+    const inner = async () => void (await wait(it, { timeout: 1000 }));
+    const outer = async () => void (await inner());
+    const waited = track(outer());
     await jest.advanceTimersByTimeAsync(1000);
-    expect(waited.error.stack).toMatch(/^TimeoutError[^]*usersFunction/);
+    expect(waited.error.stack).toMatch(/^TimeoutError: Timed out[^]*inner[^]*outer/);
   });
 
   test('times out on fake timers that leave performance.now real', async () => {
