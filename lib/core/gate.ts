@@ -1,6 +1,7 @@
 import { checkNumber, checkWait } from './check.js';
 import type { GateWaiter, Hold, HoldOwner } from './hold.js';
 import type { Identity } from './identity.js';
+import { IdleWatch } from './idle.js';
 import { checkSection, runSection } from './section.js';
 import { tracer } from './trace.js';
 import type { HoldOptions, PriorityOptions, WaitOptions } from './types.js';
@@ -73,6 +74,9 @@ export abstract class Gate<P> extends WaitQueue<GateWaiter<P>> implements HoldOw
 
 /** A gate over a count. A waiter asks for a weight; a mutex is the case of one permit. */
 export class Permits extends Gate<number> {
+  #holders = 0;
+  #idleWatch: IdleWatch | undefined;
+
   constructor(
     identity: Identity,
     public available: number,
@@ -80,13 +84,26 @@ export class Permits extends Gate<number> {
     super(identity);
   }
 
+  /** Resolves when there is no holder and no waiter. */
+  whenIdle(options: WaitOptions | undefined): Promise<void> {
+    this.#idleWatch ??= new IdleWatch(this.identity, () => this.#holders === 0 && this.size === 0);
+    return this.#idleWatch.wait(options);
+  }
+
+  override reconsider(): void {
+    super.reconsider();
+    this.#idleWatch?.reconsider();
+  }
+
   protected tryTake(weight: number): boolean {
     if (this.available < weight) return false;
     this.available -= weight;
+    this.#holders++;
     return true;
   }
 
   protected giveBack(weight: number): void {
     this.available += weight;
+    this.#holders--;
   }
 }

@@ -2,16 +2,19 @@
 import { Gate } from '../core/gate.js';
 import type { GateWaiter, Hold, HoldOwner } from '../core/hold.js';
 import type { Identity } from '../core/identity.js';
+import type { IdleWatch } from '../core/idle.js';
 import { JointWait, JointWaitPart } from '../core/joint-wait.js';
+import type { KeyMap } from '../core/key-map.js';
 import { tracer } from '../core/trace.js';
 import type { WaitOptions } from '../core/types.js';
 
 /** The live keys of one KeyedMutex. */
 export interface KeyTable<K> {
   readonly identity: Identity;
-  readonly lines: Map<K, KeyLine<K>>;
+  readonly lines: KeyMap<K, KeyLine<K>>;
   /** Waiting calls. One that wants several keys counts once. */
   waiting: number;
+  idleWatch: IdleWatch | undefined;
 }
 
 /** What a waiter asks of a line: only this key, or this key as part of a set. */
@@ -31,7 +34,9 @@ export class KeyLine<K = unknown> extends Gate<KeyDemand> {
 
   protected tryTake(set: KeyDemand): boolean {
     if (this.held) return false;
-    return set ? set.leadsEverywhere() : (this.held = true);
+    if (set) return set.leadsEverywhere();
+    this.held = true;
+    return true;
   }
 
   protected giveBack(): void {
@@ -42,7 +47,8 @@ export class KeyLine<K = unknown> extends Gate<KeyDemand> {
     super.reconsider();
     if (this.held || this.size > 0 || this.retired) return;
     this.retired = true;
-    this.table.lines.delete(this.key);
+    this.table.lines.remove(this.key);
+    this.table.idleWatch?.reconsider();
   }
 
   override add(waiter: GateWaiter<KeyDemand>): void {

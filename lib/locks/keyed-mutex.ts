@@ -1,16 +1,37 @@
 import { badArgument, checkWait } from '../core/check.js';
+import { type Defaults, defaultsOf, withDefaults } from '../core/defaults.js';
 import { priorityOf } from '../core/gate.js';
 import { Hold } from '../core/hold.js';
 import { identifyLock } from '../core/identity.js';
+import { IdleWatch } from '../core/idle.js';
+import { KeyMap } from '../core/key-map.js';
 import { present } from '../core/present.js';
 import { checkSection, runSection } from '../core/section.js';
-import type { Guard, HoldOptions, LockOptions, PriorityOptions, WaitOptions } from '../core/types.js';
+import type {
+  DefaultsOptions,
+  Guard,
+  HoldOptions,
+  LockOptions,
+  PriorityOptions,
+  WaitOptions,
+} from '../core/types.js';
 import { failTogether, waitCancelled } from '../core/wait-queue.js';
+import { warnOnce } from '../core/warnings.js';
 import { KeyLine, KeySetWait, type KeyTable } from './key-line.js';
 
 function checkKey(key: unknown): void {
   // Most often a missing property, which would put unrelated callers on one lock.
   if (key === undefined) throw badArgument('key', 'defined', key);
+}
+
+/** Checks the key of a call that locks one key. */
+function checkSingleKey(key: unknown): void {
+  checkKey(key);
+  if (Array.isArray(key)) {
+    warnOnce(
+      'KeyedMutex takes an array as one key, compared by identity. To lock several keys, use withLocks',
+    );
+  }
 }
 
 function distinctKeys<K>(keys: Iterable<K>): K[] {
@@ -36,6 +57,7 @@ function distinctKeys<K>(keys: Iterable<K>): K[] {
  */
 export class KeyedMutex<K = unknown> {
   readonly #table: KeyTable<K>;
+  readonly #defaults: Defaults | undefined;
 
   static {
     present(this.prototype, (mutex) => ({
@@ -45,8 +67,10 @@ export class KeyedMutex<K = unknown> {
     }));
   }
 
-  constructor(options?: LockOptions) {
-    this.#table = { identity: identifyLock('KeyedMutex', options), lines: new Map(), waiting: 0 };
+  constructor(options?: LockOptions & DefaultsOptions) {
+    const identity = identifyLock('KeyedMutex', options);
+    this.#table = { identity, lines: new KeyMap(), waiting: 0, idleWatch: undefined };
+    this.#defaults = defaultsOf(identity, options);
   }
 
   /** How many keys are held or waited for. */
@@ -71,12 +95,12 @@ export class KeyedMutex<K = unknown> {
    * Cancellation: an abort or timeout gives up the place in line. After the grant it releases nothing.
    */
   lock(key: K, options?: WaitOptions & PriorityOptions): Promise<Guard> {
-    return this.#lock(key, new Hold(undefined), options);
+    return this.#lock(key, new Hold(undefined), withDefaults(this.#defaults, options));
   }
 
   /** Takes the lock on `key` if it is neither held nor reserved. */
   tryLock(key: K): Guard | undefined {
-    checkKey(key);
+    checkSingleKey(key);
     return this.#lineOf(key).tryAcquire(new Hold(undefined));
   }
 
@@ -96,7 +120,8 @@ export class KeyedMutex<K = unknown> {
       return Promise.reject(error);
     }
     const hold = new Hold(undefined);
-    return runSection(this.#lock(key, hold, options), fn, this.#table.identity, options?.holdTimeout, hold);
+    const filled = withDefaults(this.#defaults, options);
+    return runSection(this.#lock(key, hold, filled), fn, this.#table.identity, filled?.holdTimeout, hold);
   }
 
   /**
@@ -106,7 +131,7 @@ export class KeyedMutex<K = unknown> {
    * Cancellation: an abort or timeout takes no key, and frees those that the call had reserved.
    */
   lockAll(keys: Iterable<K>, options?: WaitOptions & PriorityOptions): Promise<Guard> {
-    return this.#lockAll(keys, options);
+    return this.#lockAll(keys, withDefaults(this.#defaults, options));
   }
 
   /**
@@ -124,13 +149,24 @@ export class KeyedMutex<K = unknown> {
     } catch (error) {
       return Promise.reject(error);
     }
-    return runSection(this.#lockAll(keys, options), fn, this.#table.identity, options?.holdTimeout);
+    const filled = withDefaults(this.#defaults, options);
+    return runSection(this.#lockAll(keys, filled), fn, this.#table.identity, filled?.holdTimeout);
+  }
+
+  /**
+   * Waits until no key is held or waited for. It takes nothing, and does not count as a waiter.
+   *
+   * Cancellation: an abort or timeout ends this wait alone. `cancelWaiters` does not end it.
+   */
+  whenIdle(options?: WaitOptions): Promise<void> {
+    this.#table.idleWatch ??= new IdleWatch(this.#table.identity, () => this.size === 0);
+    return this.#table.idleWatch.wait(options);
   }
 
   /** Rejects every waiting call with `reason`, by default a `CancellationError`. Holders keep their keys. */
   cancelWaiters(reason: unknown = waitCancelled(this.#table.identity)): void {
     failTogether(
-      [...this.#table.lines.values()].flatMap((line) => line.toArray()),
+      this.#table.lines.values().flatMap((line) => line.toArray()),
       reason,
     );
   }
@@ -138,13 +174,16 @@ export class KeyedMutex<K = unknown> {
   #lineOf(key: K): KeyLine<K> {
     const { lines } = this.#table;
     let line = lines.get(key);
-    if (line === undefined) lines.set(key, (line = new KeyLine(this.#table, key)));
+    if (line === undefined) {
+      line = new KeyLine(this.#table, key);
+      lines.add(key, line);
+    }
     return line;
   }
 
   #lock(key: K, hold: Hold<undefined>, options: (WaitOptions & PriorityOptions) | undefined): Promise<Hold> {
     try {
-      checkKey(key);
+      checkSingleKey(key);
     } catch (error) {
       return Promise.reject(error);
     }

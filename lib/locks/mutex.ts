@@ -1,8 +1,17 @@
+import { type Defaults, defaultsOf, withDefaults } from '../core/defaults.js';
 import { Hold } from '../core/hold.js';
 import { identifyLock } from '../core/identity.js';
 import { Permits } from '../core/gate.js';
 import { present } from '../core/present.js';
-import type { Guard, HoldOptions, Lock, LockOptions, PriorityOptions, WaitOptions } from '../core/types.js';
+import type {
+  DefaultsOptions,
+  Guard,
+  HoldOptions,
+  Lock,
+  LockOptions,
+  PriorityOptions,
+  WaitOptions,
+} from '../core/types.js';
 import { Condition } from './condition.js';
 
 /**
@@ -17,6 +26,7 @@ import { Condition } from './condition.js';
  */
 export class Mutex implements Lock {
   readonly #gate: Permits;
+  readonly #defaults: Defaults | undefined;
 
   static {
     present(this.prototype, (mutex) => ({
@@ -26,8 +36,9 @@ export class Mutex implements Lock {
     }));
   }
 
-  constructor(options?: LockOptions) {
+  constructor(options?: LockOptions & DefaultsOptions) {
     this.#gate = new Permits(identifyLock('Mutex', options), 1);
+    this.#defaults = defaultsOf(this.#gate.identity, options);
   }
 
   /** Whether somebody holds the lock. */
@@ -46,7 +57,7 @@ export class Mutex implements Lock {
    * Cancellation: an abort or timeout gives up the place in line. After the grant it releases nothing.
    */
   lock(options?: WaitOptions & PriorityOptions): Promise<Guard> {
-    return this.#gate.acquire(new Hold(1), options);
+    return this.#gate.acquire(new Hold(1), withDefaults(this.#defaults, options));
   }
 
   /** Takes the lock if it is free. */
@@ -60,7 +71,16 @@ export class Mutex implements Lock {
    * Cancellation: while waiting, as `lock`, and `fn` never runs. Afterwards only `guard.signal` aborts.
    */
   withLock<T>(fn: (guard: Guard) => T | PromiseLike<T>, options?: HoldOptions & PriorityOptions): Promise<T> {
-    return this.#gate.run(new Hold(1), fn, options);
+    return this.#gate.run(new Hold(1), fn, withDefaults(this.#defaults, options));
+  }
+
+  /**
+   * Waits until nobody holds the lock or waits for it. It takes nothing, and does not count as a waiter.
+   *
+   * Cancellation: an abort or timeout ends this wait alone. `cancelWaiters` does not end it.
+   */
+  whenIdle(options?: WaitOptions): Promise<void> {
+    return this.#gate.whenIdle(options);
   }
 
   /** Rejects every waiting call with `reason`, by default a `CancellationError`. The holder keeps the lock. */

@@ -1,9 +1,12 @@
 import { checkInteger, weightOf } from '../core/check.js';
+import { type Defaults, defaultsOf, withDefaults } from '../core/defaults.js';
 import { Hold } from '../core/hold.js';
 import { identifyLock } from '../core/identity.js';
 import { Permits } from '../core/gate.js';
 import { present } from '../core/present.js';
+import { definePort, type SourceAsk, type SourceGrant } from '../core/source.js';
 import type {
+  DefaultsOptions,
   Guard,
   HoldOptions,
   LockOptions,
@@ -25,6 +28,7 @@ import type {
  */
 export class Semaphore {
   readonly #gate: Permits;
+  readonly #defaults: Defaults | undefined;
 
   static {
     present(this.prototype, (semaphore) => ({
@@ -32,11 +36,17 @@ export class Semaphore {
       availablePermits: semaphore.availablePermits,
       queueLength: semaphore.queueLength,
     }));
+    definePort(this.prototype, (semaphore) => ({
+      kind: 'permits',
+      isLocal: true,
+      ask: (request) => semaphore.#lend(request),
+    }));
   }
 
   /** @param permits A whole number, which may be zero or negative. */
-  constructor(permits: number, options?: LockOptions) {
+  constructor(permits: number, options?: LockOptions & DefaultsOptions) {
     this.#gate = new Permits(identifyLock('Semaphore', options), checkInteger('permits', permits));
+    this.#defaults = defaultsOf(this.#gate.identity, options);
   }
 
   /** The permits that nobody holds. Negative while more are owed than exist. */
@@ -56,7 +66,7 @@ export class Semaphore {
    */
   acquire(options?: WaitOptions & PriorityOptions & WeightOptions): Promise<Guard> {
     try {
-      return this.#gate.acquire(new Hold(weightOf(options)), options);
+      return this.#gate.acquire(new Hold(weightOf(options)), withDefaults(this.#defaults, options));
     } catch (error) {
       return Promise.reject(error);
     }
@@ -77,7 +87,7 @@ export class Semaphore {
     options?: HoldOptions & PriorityOptions & WeightOptions,
   ): Promise<T> {
     try {
-      return this.#gate.run(new Hold(weightOf(options)), fn, options);
+      return this.#gate.run(new Hold(weightOf(options)), fn, withDefaults(this.#defaults, options));
     } catch (error) {
       return Promise.reject(error);
     }
@@ -100,9 +110,27 @@ export class Semaphore {
     return drained;
   }
 
+  /**
+   * Waits until every guard has been released, and nobody waits for permits. It takes nothing, and does not count as a waiter.
+   *
+   * Cancellation: an abort or timeout ends this wait alone. `cancelWaiters` does not end it.
+   */
+  whenIdle(options?: WaitOptions): Promise<void> {
+    return this.#gate.whenIdle(options);
+  }
+
   /** Rejects every waiting call with `reason`, by default a `CancellationError`. Holders keep their permits. */
   cancelWaiters(reason?: unknown): void {
     this.#gate.failAll(reason);
+  }
+
+  /** Takes permits for a limiter's task. */
+  async #lend(request: SourceAsk): Promise<SourceGrant> {
+    const hold = new Hold(request.weight);
+    const acquired = this.#gate.acquire(hold, request);
+    if (hold.queue) request.onQueued();
+    await acquired;
+    return { start() {}, setCost() {}, release: () => hold.release() };
   }
 
   #changeBy(change: number): void {
