@@ -168,7 +168,7 @@ export class CompletableFuture<T> implements PromiseLike<T> {
    */
   get(options?: WaitOptions): Promise<T> {
     try {
-      checkWait(options);
+      if (options !== undefined) checkWait(options, identityOf(this.#stage));
     } catch (error) {
       return Promise.reject(error);
     }

@@ -1,14 +1,20 @@
+// The signal and timeout of work that is not a wait in a queue: a future, a TaskGroup, or a pool's invocation.
 import { checkWait } from '../core/check.js';
+import { TimeoutError } from '../core/errors.js';
+import { rejectNamingAwaiters, waitTimeout } from '../core/failures.js';
 import type { Identity } from '../core/identity.js';
 import type { WaitOptions } from '../core/types.js';
-import { Waiter, waitTimeout } from '../core/waiter.js';
+import { Waiter } from '../core/waiter.js';
+
+/** The errors that a cutoff's timer has made. Each has the length of the best stack that it has been given. */
+const timeoutErrors = new WeakMap<TimeoutError, { lines: number }>();
 
 /**
- * A waiter in no queue, for work that a signal or a timeout may cut short. It rejects nothing: it tells the
- * work, which decides how to end. Call `disarm` when the work is over.
+ * A waiter in no queue. It rejects nothing: it calls `onCutoff`, and the work decides how to end. Call `disarm`
+ * when the work is over.
  */
 export class Cutoff extends Waiter<(reason: unknown) => void> {
-  /** Throws if the options are bad, or leave the work no chance to start. */
+  /** Throws if the options are bad, the signal has aborted, or the timeout is zero or less. */
   constructor(identity: Identity, options: WaitOptions | undefined, onCutoff: (reason: unknown) => void) {
     super(onCutoff);
     checkWait(options);
@@ -17,7 +23,39 @@ export class Cutoff extends Waiter<(reason: unknown) => void> {
   }
 
   override abort(reason: unknown): void {
+    const isTimeout = !this.watch?.signal?.aborted;
+    if (isTimeout) timeoutErrors.set(reason as TimeoutError, { lines: 0 });
     this.disarm();
     this.payload(reason);
   }
+}
+
+/**
+ * If `error` is the timeout of a cutoff, gives a promise that rejects with it. Resolve the user's promise with
+ * that at once, and the error's stack will name the async functions that await it.
+ */
+export function timeoutRejection(error: unknown): Promise<never> | undefined {
+  const best = timeoutErrors.get(error as TimeoutError);
+  if (!best) return undefined;
+  // Several promises may get this error, and not all of them are awaited. So it keeps the longest stack.
+  const probe = new TimeoutError((error as TimeoutError).message);
+  return rejectNamingAwaiters(probe).catch(() => {
+    const lines = String(probe.stack).split('\n').length;
+    if (lines > best.lines) {
+      best.lines = lines;
+      (error as TimeoutError).stack = probe.stack;
+    }
+    throw error;
+  });
+}
+
+/** Rejects the promise that `resolve` and `reject` belong to, through `timeoutRejection` where that applies. */
+export function rejectWith(
+  error: unknown,
+  resolve: (rejection: Promise<never>) => void,
+  reject: (error: unknown) => void,
+): void {
+  const rejection = timeoutRejection(error);
+  if (rejection) resolve(rejection);
+  else reject(error);
 }

@@ -1,11 +1,12 @@
 import { checkFunction, checkInteger, checkWait } from '../core/check.js';
 import { ClosedError } from '../core/errors.js';
+import { waitCancelled } from '../core/failures.js';
 import { identify } from '../core/identity.js';
 import { present } from '../core/present.js';
 import type { WaitOptions } from '../core/types.js';
-import { WaitQueue, waitCancelled } from '../core/wait-queue.js';
+import { WaitQueue } from '../core/wait-queue.js';
 import { Waiter } from '../core/waiter.js';
-import { Cutoff } from './cutoff.js';
+import { Cutoff, rejectWith } from './cutoff.js';
 import type { ForkJoinPoolOptions, TaskFunction } from './fork-join-types.js';
 import { toPromise } from './graph.js';
 import { submit } from './pool-task.js';
@@ -78,7 +79,7 @@ export class ForkJoinPool<L = undefined> {
       checkFunction('fn', fn);
       if (this.#termination) throw new ClosedError(`${identity.label} has been shut down`);
       const abort = (reason: unknown): void => {
-        if (!isSettled(root.result)) reject(reason);
+        if (!isSettled(root.result)) rejectWith(reason, resolve, reject);
         root.abort(reason);
       };
       const cutoff = new Cutoff(identity, options, abort);
@@ -99,7 +100,7 @@ export class ForkJoinPool<L = undefined> {
    * Cancellation: an abort or timeout ends this wait only.
    */
   async awaitQuiescence(options?: WaitOptions): Promise<void> {
-    checkWait(options);
+    checkWait(options, this.#workers.identity);
     if (this.#invocations.size) await this.#awaitingQuiescence.park(new Waiter(undefined), options);
   }
 

@@ -3,6 +3,7 @@ import { identify, type Identity } from '../core/identity.js';
 import type { NameOptions } from '../core/types.js';
 import { WaitQueue } from '../core/wait-queue.js';
 import { Waiter } from '../core/waiter.js';
+import { timeoutRejection } from './cutoff.js';
 import { type Cell, Link } from './graph.js';
 import { FULFILLED } from './state.js';
 
@@ -37,6 +38,12 @@ export class Getter extends Waiter<Link> {
     // The future may have been settled by an earlier listener of this very signal.
     if (signal?.aborted) this.abort(abortReason(signal));
     else if (state === FULFILLED) this.grant(outcome);
-    else this.abort(outcome);
+    else this.passOn(outcome);
+  }
+
+  private passOn(error: unknown): void {
+    const rejection = timeoutRejection(error);
+    if (rejection) this.resolve!(rejection);
+    this.abort(error);
   }
 }

@@ -7,6 +7,7 @@
 import type { AbortScope } from '../core/abort.js';
 import { withoutReentrantHolds } from '../core/async-context.js';
 import { CancellationError } from '../core/errors.js';
+import { rejectWith } from './cutoff.js';
 import {
   FULFILLED,
   isSettled,
@@ -249,7 +250,11 @@ export function toPromise<T>(cell: Cell): Promise<T> {
 /** Kept apart from `toPromise`, so that V8 inlines that. */
 function promiseInTurn<T>(cell: Cell): Promise<T> {
   const promise = new Promise<T>((resolve, reject) => {
-    addDependent(cell, { fire: () => (cell.state === FULFILLED ? resolve : reject)(cell.outcome as T) });
+    const fire = (): void => {
+      if (cell.state === FULFILLED) resolve(cell.outcome as T);
+      else rejectWith(cell.outcome, resolve, reject);
+    };
+    addDependent(cell, { fire });
   });
   drain();
   return promise;

@@ -1,8 +1,8 @@
 // Ending a future against its will: cancellation, timeouts, and the caller's signal.
 import { checkFlag, checkNumber, checkOptions } from '../core/check.js';
 import { CancellationError } from '../core/errors.js';
+import { waitTimeout } from '../core/failures.js';
 import type { WaitOptions } from '../core/types.js';
-import { waitTimeout } from '../core/waiter.js';
 import { Cutoff } from './cutoff.js';
 import { identityOf } from './getter.js';
 import { type Cell, countDependents, drain, onSettled, settle, sourcesOf } from './graph.js';

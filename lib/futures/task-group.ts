@@ -8,7 +8,7 @@ import { present } from '../core/present.js';
 import { fromHere } from '../core/trace.js';
 import type { NameOptions, WaitOptions } from '../core/types.js';
 import { CompletableFuture } from './completable-future.js';
-import { Cutoff } from './cutoff.js';
+import { Cutoff, rejectWith } from './cutoff.js';
 import { supply } from './execution.js';
 import { type Cell, countDependents, observe, onSettled } from './graph.js';
 import { cancellations } from './interrupt.js';
@@ -86,7 +86,7 @@ export class TaskGroup {
       let work: Promise<void> | undefined;
       const group: TaskGroup = new TaskGroup(identity, checkLimit('concurrency', concurrency, 1), () => {
         cutoff.disarm();
-        if (group.#failure) reject(group.#failure.error);
+        if (group.#failure) rejectWith(group.#failure.error, resolve, reject);
         else resolve(value);
       });
       const fail = (error: unknown): void => group.#fail(error);

@@ -52,12 +52,34 @@ describe.each(Object.entries(forms))('%s', (_name, run) => {
     expect(call.error.name).toBe('AbortError');
   });
 
-  test("has the user's call in the stack of a TimeoutError", async () => {
-    const call = track(run(untilAborted, { timeout: 10 }));
+  test('names the async functions that await it in the stack of a TimeoutError', async () => {
+    const inner = async () => void (await run(untilAborted, { timeout: 10 }));
+    const outer = async () => void (await inner());
+    const call = track(outer());
     await advance(10);
-    expect(call.error.stack).toMatch(/^TimeoutError[^]*users-tools\.spec/);
-    expect(call.error.stack).not.toMatch(/callTimer/);
+    expect(call.error.stack).toMatch(/^TimeoutError: Timed out[^]*inner[^]*outer/);
   });
+});
+
+test('the stack of orTimeout names a function that awaits a later stage through get', async () => {
+  const loadPrices = async () => void (await pending().orTimeout(10).thenApply(String).get());
+  const call = track(loadPrices());
+  await advance(10);
+  expect(call.error.stack).toMatch(/^TimeoutError: Timed out[^]*loadPrices/);
+});
+
+test('the callbacks of a future that times out run in order, and a later one leaves the stack alone', async () => {
+  const future = pending().orTimeout(10);
+  const order: string[] = [];
+  const loadPrices = async () => void (await future);
+  track(loadPrices());
+  await flush();
+  void future.catch(() => order.push('first catch'));
+  jest.advanceTimersByTime(10);
+  void future.catch(() => order.push('late catch'));
+  await flush();
+  expect(order).toEqual(['first catch', 'late catch']);
+  expect((future.exceptionNow() as Error).stack).toContain('loadPrices');
 });
 
 test("get takes a polyfill's signal, even if an earlier listener completes the future", async () => {
