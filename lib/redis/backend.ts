@@ -1,15 +1,16 @@
 import { now } from '../core/clock.js';
 import type { Driver, Tracked } from './driver.js';
-import { Inbox } from './inbox.js';
+import { messageOf } from './errors.js';
 import { ioredisDriver, isIoredis } from './ioredis-driver.js';
 import { isNodeRedis, nodeRedisDriver } from './node-redis-driver.js';
+import { Subscriber } from './subscriber.js';
 
 /** How soon a script that the server could not run is sent again. */
 export const RETRY_AFTER_MS = 100;
 
 /**
- * Clients leave a replaced primary at different moments, and it goes on granting and confirming releases until
- * then. Sentinels pass on the news within this time, so nobody enters on the new primary before it is over.
+ * After a Sentinel failover, the old primary goes on granting until each client has left it. Sentinels tell all
+ * clients within this time, so a client that has moved to the new primary lets no call in until it has passed.
  */
 const HANDOVER_MS = 2000;
 
@@ -18,16 +19,16 @@ const SLOT_MOVING = /^(TRYAGAIN |ASK |MOVED |Too many Cluster redirections(?!.*(
 
 /** One user's client, with what all primitives on it share: the subscriber and the loaded scripts. */
 export class Backend {
-  readonly inbox: Inbox;
+  readonly subscriber: Subscriber;
   /** Until when grants are held back after a Sentinel failover. Zero if there has been none. */
   handoverEndsAt = 0;
   private readonly digests = new Map<string, string>();
 
   constructor(readonly driver: Driver) {
-    this.inbox = new Inbox(driver);
+    this.subscriber = new Subscriber(driver);
     let primary: string | undefined;
     driver.followPrimary((address) => {
-      if (address !== (primary ?? address)) this.handoverEndsAt = now() + HANDOVER_MS;
+      if (primary !== undefined && address !== primary) this.handoverEndsAt = now() + HANDOVER_MS;
       primary = address;
     });
   }
@@ -62,11 +63,11 @@ export class Backend {
 
   /** Whether `error` says that a script has not run because its slot is moving to another node. */
   isSlotMoving(error: unknown): boolean {
-    return this.driver.isCluster && SLOT_MOVING.test(String((error as Partial<Error> | undefined)?.message));
+    return this.driver.isCluster && SLOT_MOVING.test(messageOf(error));
   }
 }
 
-/** By kind only: a string here is most likely a URL, which may hold a password. */
+/** Names only the type, because a string here is most likely a URL, which may hold a password. */
 function describe(value: unknown): string {
   if (value == null) return String(value);
   if (typeof value !== 'object') return `a ${typeof value}`;
@@ -85,6 +86,9 @@ const backends = new WeakMap<object, Backend>();
 
 export function backendOf(client: object): Backend {
   let backend = backends.get(client);
-  if (!backend) backends.set(client, (backend = new Backend(driverFor(client))));
+  if (!backend) {
+    backend = new Backend(driverFor(client));
+    backends.set(client, backend);
+  }
   return backend;
 }

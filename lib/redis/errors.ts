@@ -12,9 +12,13 @@ export class BackendError extends LibraryError {
   readonly code = 'UNPARK_BACKEND';
 }
 
-export function backendError(label: string, cause: unknown, detail?: string): BackendError {
+/** The message of whatever a client rejected with. */
+export function messageOf(error: unknown): string {
   // A failure to connect to each of a host's addresses is an error with an empty message.
-  detail ??= (cause as Partial<Error> | undefined)?.message || String(cause);
+  return String((error as Partial<Error> | undefined)?.message || error);
+}
+
+export function backendError(label: string, cause: unknown, detail: string = messageOf(cause)): BackendError {
   return new BackendError(`Could not use Redis for ${label}: ${detail}`, { cause });
 }
 

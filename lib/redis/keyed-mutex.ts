@@ -2,7 +2,7 @@ import { badArgument, checkFunction, textKey } from '../core/check.js';
 import { identifyLock } from '../core/identity.js';
 import { present } from '../core/present.js';
 import type { HoldOptions, WaitOptions } from '../core/types.js';
-import { Desk, type LineRequest } from './desk.js';
+import { Coordinator, type Request } from './coordinator.js';
 import { lockKeys } from './layout.js';
 import type { AnyRedisClient, RedisGuard, RedisKeyedMutexOptions } from './types.js';
 
@@ -18,12 +18,12 @@ import type { AnyRedisClient, RedisGuard, RedisKeyedMutexOptions } from './types
  * await accounts.withLocks([from, to], ({ fence }) => transfer(from, to, amount, fence));
  */
 export class RedisKeyedMutex {
-  readonly #desk: Desk;
+  readonly #coordinator: Coordinator;
   readonly #redisKey: (key: string, shard?: string) => string;
   readonly #shard: ((key: string) => string) | undefined;
 
   static {
-    present(this.prototype, (locks) => locks.#desk.describe());
+    present(this.prototype, (locks) => locks.#coordinator.describe());
   }
 
   constructor(client: AnyRedisClient, options?: RedisKeyedMutexOptions) {
@@ -31,12 +31,12 @@ export class RedisKeyedMutex {
     this.#redisKey = lockKeys(options?.prefix);
     this.#shard = options?.shard;
     if (this.#shard !== undefined) checkFunction('shard', this.#shard);
-    this.#desk = new Desk(client, identity, { limit: 1, linger: 0 }, options);
+    this.#coordinator = new Coordinator(client, identity, { limit: 1, interval: 0 }, options);
   }
 
   /** How many calls on this object wait, over all keys. Those of other processes are not counted. */
   get queueLength(): number {
-    return this.#desk.queueLength;
+    return this.#coordinator.queueLength;
   }
 
   /**
@@ -45,12 +45,12 @@ export class RedisKeyedMutex {
    * Cancellation: an abort or timeout gives up the place in line. After the grant it releases nothing.
    */
   lock(key: string | number, options?: WaitOptions): Promise<RedisGuard> {
-    return this.#desk.acquire(() => this.#one(key), options);
+    return this.#coordinator.acquire(() => this.#one(key), options);
   }
 
   /** Takes the lock on `key` if it is neither held nor reserved. It waits only for Redis to answer. */
   tryLock(key: string | number): Promise<RedisGuard | undefined> {
-    return this.#desk.tryAcquire(() => this.#one(key));
+    return this.#coordinator.tryAcquire(() => this.#one(key));
   }
 
   /**
@@ -64,7 +64,7 @@ export class RedisKeyedMutex {
     fn: (guard: RedisGuard) => T | PromiseLike<T>,
     options?: HoldOptions,
   ): Promise<T> {
-    return this.#desk.run(() => this.#one(key), fn, options);
+    return this.#coordinator.run(() => this.#one(key), fn, options);
   }
 
   /**
@@ -74,7 +74,7 @@ export class RedisKeyedMutex {
    * Cancellation: an abort or timeout takes no key, and frees those that the call had reserved.
    */
   lockAll(keys: Iterable<string | number>, options?: WaitOptions): Promise<RedisGuard> {
-    return this.#desk.acquire(() => this.#all(keys), options);
+    return this.#coordinator.acquire(() => this.#all(keys), options);
   }
 
   /**
@@ -87,12 +87,12 @@ export class RedisKeyedMutex {
     fn: (guard: RedisGuard) => T | PromiseLike<T>,
     options?: HoldOptions,
   ): Promise<T> {
-    return this.#desk.run(() => this.#all(keys), fn, options);
+    return this.#coordinator.run(() => this.#all(keys), fn, options);
   }
 
   /** Rejects this object's waiting calls with `reason`, by default a `CancellationError`. Holders keep their keys. */
   cancelWaiters(reason?: unknown): void {
-    this.#desk.cancelWaiters(reason);
+    this.#coordinator.cancelWaiters(reason);
   }
 
   /**
@@ -100,29 +100,29 @@ export class RedisKeyedMutex {
    * held aborts its signal and stops renewing; its keys are free once it is released or its lease ends.
    */
   close(): Promise<void> {
-    return this.#desk.close();
+    return this.#coordinator.close();
   }
 
-  #one(key: unknown): LineRequest {
+  #one(key: unknown): Request {
     const text = textKey(key);
-    return [[this.#redisKey(text, this.#shardOf(text))], 1];
+    return { redisKeys: [this.#redisKey(text, this.#shardOf(text))], weight: 1 };
   }
 
-  #all(keys: Iterable<unknown>): LineRequest {
+  #all(keys: Iterable<unknown>): Request {
     // A string is iterable too, but nobody means to lock its letters.
     const isIterable = typeof keys === 'object' && typeof keys?.[Symbol.iterator] === 'function';
     const distinct = new Set(isIterable ? Array.from(keys, textKey) : []);
     if (distinct.size === 0) throw badArgument('keys', 'an array or other iterable of one key or more', keys);
     const shards = new Set(Array.from(distinct, (key) => this.#shardOf(key)));
-    // On a single server too, so that a program does not first fail when it meets a cluster.
+    // Refuse on a single server too, or the program would only start to fail when it moves to a cluster.
     if (shards.size > 1) {
       throw new RangeError(
-        `keys must all be in one shard of ${this.#desk.identity.label}, got ${shards.size} shards`,
+        `keys must all be in one shard of ${this.#coordinator.identity.label}, got ${shards.size} shards`,
       );
     }
     const [shard] = shards;
-    // Sorted, so that calls for the same keys are renewed in one batch.
-    return [[...distinct].sort().map((key) => this.#redisKey(key, shard)), 1];
+    // Sorted, so that calls for the same keys are renewed together.
+    return { redisKeys: [...distinct].sort().map((key) => this.#redisKey(key, shard)), weight: 1 };
   }
 
   #shardOf(key: string): string | undefined {

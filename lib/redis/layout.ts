@@ -1,5 +1,5 @@
-// The names of what is stored. Processes on different releases share them, so a change here or in
-// scripts.ts that an older release could misread breaks exclusion. docs/redis.md has the whole format.
+// The names of what is stored on Redis. Processes on different releases share them, so exclusion breaks if an
+// older release can misread a change here or in the scripts. docs/redis.md has the whole format.
 import { badArgument } from '../core/check.js';
 
 const VERSION = 'v1';
@@ -9,7 +9,7 @@ export const CHANNEL_PREFIX = `unpark:${VERSION}:wake:`;
 
 /** Braces would move the hash tag, and every lone surrogate would be sent as the same U+FFFD. */
 const RESERVED = /[%{}\p{Surrogate}]/gu;
-/** Quicker to rule out, and most keys have none. */
+/** A quicker test, which rules out most keys. */
 const MAYBE_RESERVED = /[%{}\ud800-\udfff]/;
 
 function encode(what: string, text: unknown): string {
@@ -27,7 +27,7 @@ function encodePrefix(prefix: unknown = 'unpark'): string {
   return encode('prefix', prefix);
 }
 
-// Encoded text has "%" only before a hex digit. So no prefix or name can pass for one with a shard or a key.
+// Encoded text has "%" only before a hex digit, so no user's text can contain "%shard:" or "%key:".
 
 /** Maps a lock's key to its Redis key. Those of one prefix and shard share a hash slot, so one script can take several. */
 export function lockKeys(prefix: string | undefined): (key: string, shard?: string) => string {
@@ -53,15 +53,20 @@ export function hashTagOf(redisKey: string): string {
   return redisKey.slice(redisKey.indexOf('{') + 1, redisKey.indexOf('}'));
 }
 
-/** The rule by which a line admits one request. */
+/** The rule by which a queue admits a request. */
 export interface Terms {
   /** The request goes when the weight in use, with its own, is at most this. */
   readonly limit: number;
-  /** Milliseconds for which a used grant goes on counting: a rate's interval, and otherwise 0. */
-  readonly linger: number;
+  /** Milliseconds for which a spent grant goes on counting in a rate. It is 0 for a lock or a semaphore. */
+  readonly interval: number;
 }
 
-/** A request's name. It carries its own terms, so that whichever process runs a script decides alike. */
-export function ticketName(inbox: string, serial: number, weight: number, { limit, linger }: Terms): string {
-  return `${inbox}:${serial}:${weight}:${limit}:${linger}`;
+/** A request's name on Redis. It includes the terms, so a script decides alike whichever process runs it. */
+export function ticketName(
+  client: string,
+  serial: number,
+  weight: number,
+  { limit, interval }: Terms,
+): string {
+  return `${client}:${serial}:${weight}:${limit}:${interval}`;
 }

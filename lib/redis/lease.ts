@@ -1,104 +1,160 @@
-import { checkGuard, Hold } from '../core/hold.js';
+// One hold on Redis, from its grant to its release.
+//
+//   State      What happens                                            Next state
+//   held       The heartbeat renews it                                 lost, released
+//   lost       Its guard has aborted. Redis may still have its ticket  released
+//   released   Its ticket has been given back, or spent in a rate
+//
+// Redis counts a lease from when the script runs. This side counts from when the command was sent, less a
+// margin. So a holder always gives up before Redis lets another in, however late a reply is.
+import { Alarm, now } from '../core/clock.js';
 import type { Identity } from '../core/identity.js';
-import { present } from '../core/present.js';
-import { runSection } from '../core/section.js';
-import type { LeaseLostError } from './errors.js';
-import type { RedisGuard } from './types.js';
+import { tracer } from '../core/trace.js';
+import type { Backend } from './backend.js';
+import { LeaseLostError } from './errors.js';
+import { type GuardedLease, LeaseGuard } from './guard.js';
+import type { Beating, Heartbeat, Membership } from './heartbeat.js';
+import type { KeyQueue } from './key-queue.js';
+import type { Terms } from './layout.js';
+import type { Releases } from './releases.js';
+import type { Renewable, Renewals } from './renewals.js';
 
-const asyncDispose: typeof Symbol.asyncDispose = Symbol.asyncDispose ?? Symbol.for('Symbol.asyncDispose');
+/** The part of a lease that a holder relies on. The rest allows for late timers and clocks that drift. */
+export const TRUSTED_SHARE = 0.9;
 
-/** What keeps a lease on the server. */
-export interface Keeper {
-  /** The error that the lease is about to be lost with, if its time has run out. It changes nothing else. */
-  overdue(): LeaseLostError | undefined;
-  /** Loses the lease if its time has run out. */
-  checkExpiry(): void;
-  /** Settles when the release has been confirmed or given up on. */
-  readonly departure: Promise<void> | undefined;
+/** What the leases of one primitive share. */
+export interface LeaseHost {
+  readonly identity: Identity;
+  readonly backend: Backend;
+  readonly terms: Terms;
+  readonly leaseMs: number;
+  readonly heartbeat: Heartbeat;
+  readonly renewals: Renewals;
+  readonly releases: Releases;
+  /** One call no longer waits in these queues or holds their keys. */
+  stopUsing(queues: readonly KeyQueue[]): void;
 }
 
-/**
- * Makes reading `signal` look at the clock. Coming out of a stall, the holder's own timers and I/O may run
- * before the timer that aborts it. The event is left to that timer, so that a read runs no listener.
- */
-function readClockThrough(signal: AbortSignal, keeper: Keeper): void {
-  const native = (name: string): unknown => Reflect.get(AbortSignal.prototype, name, signal);
-  Object.defineProperties(signal, {
-    aborted: { get: () => native('aborted') || keeper.overdue() !== undefined },
-    reason: { get: () => (native('aborted') ? native('reason') : keeper.overdue()) },
-    throwIfAborted: {
-      value(): void {
-        if (signal.aborted) throw signal.reason;
-      },
-    },
-  });
+/** What Redis has granted to a claim. */
+export interface Grant {
+  readonly queues: readonly KeyQueue[];
+  readonly keys: string[];
+  readonly ticket: string;
+  readonly weight: number;
+  readonly fence: number;
+  /** When the last command was sent that gave the ticket a new lease. */
+  readonly leasedAt: number;
 }
 
-/** A guard whose hold can be lost. */
-export class Lease extends Hold<undefined> implements RedisGuard {
-  fence = 0;
-  /** Whether this is a rate's grant that has been used, so that it goes on counting after its release. */
-  isSpent = false;
-  lost: LeaseLostError | undefined = undefined;
-  onLost: ((error: LeaseLostError) => void) | undefined = undefined;
-  // Private to the language, so that logging a guard does not print the client and its password.
-  readonly #keeper: Keeper;
+export class Lease implements Beating, Renewable, GuardedLease {
+  readonly guard: LeaseGuard;
+  private state: 'held' | 'lost' | 'released' = 'held';
+  private leasedAt: number;
+  /** The last error since Redis last renewed it. */
+  private lastFailure: unknown = undefined;
+  /** Kept, so that `signal.reason` is the same error before and after the abort event. */
+  private expiryError: LeaseLostError | undefined = undefined;
+  private expiryAlarm: Alarm | undefined = undefined;
+  private readonly membership: Membership;
 
-  static {
-    present(this.prototype, ({ released, fence, lost }) => ({ released, fence, lost: !!lost }), 'RedisGuard');
+  constructor(
+    private readonly host: LeaseHost,
+    private readonly grant: Grant,
+  ) {
+    this.guard = new LeaseGuard(this, grant.fence);
+    this.leasedAt = grant.leasedAt;
+    this.membership = host.heartbeat.add(this);
+    for (const queue of grant.queues) queue.held += grant.weight;
   }
 
-  constructor(keeper: Keeper) {
-    super(undefined);
-    this.#keeper = keeper;
+  get keys(): string[] {
+    return this.grant.keys;
   }
 
-  override get signal(): AbortSignal {
-    const signal = super.signal;
-    if (!Object.hasOwn(signal, 'aborted')) readClockThrough(signal, this.#keeper);
-    return signal;
+  get ticket(): string {
+    return this.grant.ticket;
   }
 
-  // eslint-disable-next-line @typescript-eslint/no-misused-promises -- it never rejects, so it may be ignored
-  override release(): Promise<void> {
-    checkGuard(this);
-    if (!this.released) {
-      this.#keeper.checkExpiry();
-      super.release();
-    }
-    return this.#keeper.departure!;
+  get renewsAs(): 'holder' | undefined {
+    return this.state === 'held' ? 'holder' : undefined;
   }
 
-  [asyncDispose](): Promise<void> {
-    return this.release();
+  private get expiresAt(): number {
+    return this.leasedAt + this.host.leaseMs * TRUSTED_SHARE;
   }
 
-  lose(error: LeaseLostError): void {
-    if (this.lost) return;
-    this.lost = error;
-    this.onLost?.(error);
-    this.interrupt(error);
+  beat(isRenewalDue: boolean): void {
+    if (isRenewalDue) this.host.renewals.request(this);
+    this.checkExpiry();
   }
-}
 
-/** The core's section, which also fails when the lease is lost, and ends only once Redis has the release. */
-export function runLeased<T>(
-  acquired: Promise<Lease>,
-  fn: (guard: RedisGuard) => T | PromiseLike<T>,
-  identity: Identity,
-  holdTimeout: number | undefined,
-): Promise<T> {
-  return new Promise((resolve, reject) => {
-    let held: Lease | undefined;
-    const enter = (lease: Lease): T | PromiseLike<T> => {
-      held = lease;
-      if (lease.lost) throw lease.lost;
-      lease.onLost = reject;
-      return fn(lease);
-    };
-    // Past `holdTimeout` the callback still holds, and the caller is told at once.
-    runSection(acquired, enter, identity, holdTimeout)
-      .finally(() => (held?.released ? held.release() : undefined))
-      .then(resolve, reject);
-  });
+  holdRenewed(sentAt: number, isKept: boolean): void {
+    // An answer that comes after the lease has expired must not bring it back.
+    this.checkExpiry();
+    if (this.state !== 'held') return;
+    if (!isKept) return this.lose(this.lostError('Redis no longer has it'));
+    this.leasedAt = Math.max(this.leasedAt, sentAt);
+    this.lastFailure = undefined;
+  }
+
+  renewalFailed(error: unknown): void {
+    this.lastFailure = error;
+  }
+
+  expired(): LeaseLostError | undefined {
+    if (this.state !== 'held' || now() < this.expiresAt) return undefined;
+    this.expiryError ??= this.lostError('it was not renewed in time', this.lastFailure);
+    return this.expiryError;
+  }
+
+  /** Loses the lease if it has expired, and sets an alarm if it may expire before the next beat. */
+  checkExpiry(): void {
+    if (this.state !== 'held' || this.expiresAt - now() >= 2 * this.host.heartbeat.period) return;
+    const error = this.expired();
+    if (error) return this.lose(error);
+    this.expiryAlarm ??= new Alarm(() => this.checkExpiry());
+    this.expiryAlarm.set(this.expiresAt);
+  }
+
+  /** Stops renewing. The ticket stays until it is released or expires, because the work may still be running. */
+  close(cause: Error): void {
+    if (this.state === 'held') this.lose(this.expired() ?? this.lostError('it was closed', cause));
+  }
+
+  release(): Promise<void> {
+    const wasLost = (): void => this.guard.lose(this.lostError('Redis no longer had it'));
+    const confirmed = this.host.releases.leave(this.keys, this.ticket, wasLost);
+    this.end();
+    return confirmed;
+  }
+
+  spend(): void {
+    this.host.releases.spend(this.keys[0]!, this.ticket);
+    this.end();
+  }
+
+  private end(): void {
+    if (this.state === 'held') this.stopHolding();
+    this.state = 'released';
+    for (const queue of this.grant.queues) tracer?.released(this.guard, queue);
+  }
+
+  private lose(error: LeaseLostError): void {
+    this.stopHolding();
+    this.state = 'lost';
+    this.guard.lose(error);
+  }
+
+  private stopHolding(): void {
+    const { queues, weight } = this.grant;
+    for (const queue of queues) queue.held -= weight;
+    this.expiryAlarm?.clear();
+    this.host.heartbeat.delete(this.membership);
+    this.host.stopUsing(queues);
+  }
+
+  private lostError(why: string, cause?: unknown): LeaseLostError {
+    const message = `Lost the lease on ${this.host.identity.label}: ${why}`;
+    return new LeaseLostError(message, cause === undefined ? undefined : { cause });
+  }
 }

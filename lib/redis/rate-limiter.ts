@@ -5,16 +5,11 @@ import { Hold } from '../core/hold.js';
 import { present } from '../core/present.js';
 import { checkSection, runSection } from '../core/section.js';
 import type { HoldOptions, WaitOptions, WeightOptions } from '../core/types.js';
-import { checkDuration, Desk, identifyNamed, keyOf } from './desk.js';
+import { checkDuration, Coordinator, identifyNamed, keyOf, type Request } from './coordinator.js';
+import type { LeaseGuard } from './guard.js';
 import { namedKeys } from './layout.js';
-import type { Lease } from './lease.js';
 import { PAUSE } from './scripts.js';
 import type { AnyRedisClient, RedisKeyOptions, RedisRateLimiterOptions } from './types.js';
-
-function spend(lease: Lease): void {
-  lease.isSpent = true;
-  void lease.release();
-}
 
 /**
  * A `RateLimiter` whose quota is shared by every process that uses the same `name` and `prefix`. No span
@@ -26,32 +21,32 @@ function spend(lease: Lease): void {
  * const politeFetch = throttleFetch({ rate });
  */
 export class RedisRateLimiter {
-  readonly #desk: Desk;
+  readonly #coordinator: Coordinator;
   readonly #redisKey: (key?: string) => string;
 
   static {
     present(this.prototype, (rate) => {
-      const { limit, linger } = rate.#desk.terms;
-      return rate.#desk.describe({ limit, interval: linger });
+      const { limit, interval } = rate.#coordinator.terms;
+      return rate.#coordinator.describe({ limit, interval });
     });
   }
 
   constructor(client: AnyRedisClient, name: string, options: RedisRateLimiterOptions) {
     const identity = identifyNamed('RedisRateLimiter', name, options);
     const limit = checkInteger('limit', options?.limit, 1);
-    const linger = checkDuration('interval', checkNumber('interval', options.interval));
-    if (linger <= 0) throw badArgument('interval', 'above 0', options.interval, RangeError);
-    // Options written for a local limiter must not lose this in silence, and burst.
+    const interval = checkDuration('interval', checkNumber('interval', options.interval));
+    if (interval <= 0) throw badArgument('interval', 'above 0', options.interval, RangeError);
+    // Ignoring this option of the local class would cause the bursts that it is meant to prevent.
     if ('spread' in options && options.spread) {
       throw new TypeError('spread is not available on Redis: use a limit of 1 and a shorter interval');
     }
     this.#redisKey = namedKeys(options.prefix, 'rate', name);
-    this.#desk = new Desk(client, identity, { limit, linger }, options);
+    this.#coordinator = new Coordinator(client, identity, { limit, interval }, options);
   }
 
   /** How many calls on this object wait. Those of other processes are not counted. */
   get queueLength(): number {
-    return this.#desk.queueLength;
+    return this.#coordinator.queueLength;
   }
 
   /**
@@ -60,14 +55,14 @@ export class RedisRateLimiter {
    * Cancellation: an abort or timeout uses none of the quota, and lets those behind it in if they fit.
    */
   acquire(options?: WaitOptions & WeightOptions & RedisKeyOptions): Promise<void> {
-    return this.#desk.acquire(() => this.#desk.weighed(this.#redisKey, options), options).then(spend);
+    return this.#coordinator.acquire(() => this.#request(options), options).then((guard) => guard.spend());
   }
 
   /** Uses `weight` of the quota if there is room and nobody is waiting. It waits only for Redis to answer. */
   async tryAcquire(options?: WeightOptions & RedisKeyOptions): Promise<boolean> {
-    const lease = await this.#desk.tryAcquire(() => this.#desk.weighed(this.#redisKey, options));
-    if (lease) spend(lease);
-    return lease !== undefined;
+    const guard = await this.#coordinator.tryAcquire(() => this.#request(options));
+    guard?.spend();
+    return guard !== undefined;
   }
 
   /**
@@ -80,19 +75,19 @@ export class RedisRateLimiter {
     options?: HoldOptions & WeightOptions & RedisKeyOptions,
   ): Promise<T> {
     checkSection(fn, options);
-    const granted = this.#desk.acquire(() => this.#desk.weighed(this.#redisKey, options), options);
-    // The context outlasts the grant, which is spent as `fn` starts, and given back if `fn` is skipped.
-    const acquired = granted.then((lease) => {
-      const context = new Hold(lease);
+    const granted = this.#coordinator.acquire(() => this.#request(options), options);
+    // `fn` gets a context of its own, because the guard ends as `fn` starts. If `fn` is skipped, it is given back.
+    const acquired = granted.then((guard) => {
+      const context = new Hold(guard);
       context.follow(options?.signal);
-      context.owner = { release: () => void lease.release() };
+      context.owner = { release: () => void guard.release() };
       return context;
     });
-    const start = (context: Hold<Lease>): T | PromiseLike<T> => {
-      spend(context.payload);
+    const start = (context: Hold<LeaseGuard>): T | PromiseLike<T> => {
+      context.payload.spend();
       return fn(context);
     };
-    return runSection(acquired, start, this.#desk.identity, options?.holdTimeout);
+    return runSection(acquired, start, this.#coordinator.identity, options?.holdTimeout);
   }
 
   /**
@@ -103,16 +98,20 @@ export class RedisRateLimiter {
   async pauseFor(ms: number, options?: RedisKeyOptions): Promise<void> {
     const duration = checkDuration('ms', checkNumber('ms', ms, 0));
     checkOptions(options);
-    await this.#desk.command(PAUSE, [this.#redisKey(keyOf(options))], [String(duration)]);
+    await this.#coordinator.command(PAUSE, [this.#redisKey(keyOf(options))], [String(duration)]);
   }
 
   /** Rejects this object's waiting calls with `reason`, by default a `CancellationError`. */
   cancelWaiters(reason?: unknown): void {
-    this.#desk.cancelWaiters(reason);
+    this.#coordinator.cancelWaiters(reason);
   }
 
   /** Rejects waiting and later calls with `ClosedError`, and leaves the client open. */
   close(): Promise<void> {
-    return this.#desk.close();
+    return this.#coordinator.close();
+  }
+
+  #request(options: (WeightOptions & RedisKeyOptions) | undefined): Request {
+    return this.#coordinator.requestFor(this.#redisKey, options);
   }
 }

@@ -13,28 +13,33 @@ import { KEEP, RENEW } from './scripts.js';
 const KEYS_RENEWED_APART = 64;
 
 /** How a waiter's ticket stood on the server. */
-export interface Standing {
+export interface QueueStatus {
   /** When the question was sent, and the waiter's `admissions` then. */
   readonly sentAt: number;
   readonly admissions: number;
-  /** A fence if it holds, 0 if it is gone, and otherwise minus the number of lines that it waits in. */
-  readonly state: number;
+  /** A fence if it holds, 0 if it is gone, and otherwise minus the number of queues that it waits in. */
+  readonly outcome: number;
   /** Milliseconds until a lease ends that may let it in. */
-  readonly untilExpiry: number;
+  readonly askAgainIn: number;
 }
 
 export interface Renewable {
   readonly keys: string[];
   readonly ticket: string;
-  /** Whether it waits or holds, and the server is known to have its ticket. */
-  readonly isRenewable: boolean;
-  /** Whether it has yet to hear of a grant. */
-  readonly isWaiting: boolean;
-  /** How many messages have told it of a line that admitted it. */
-  readonly admissions: number;
-  renewed(standing: Standing): void;
-  kept(sentAt: number, isKept: boolean): void;
+  /** Undefined while Redis may not have its ticket yet, and once it has ended. */
+  readonly renewsAs: 'waiter' | 'holder' | undefined;
+  holdRenewed(sentAt: number, isKept: boolean): void;
   renewalFailed(error: unknown): void;
+}
+
+export interface RenewableWaiter extends Renewable {
+  /** How many messages have said that one of its queues admitted it. */
+  readonly admissions: number;
+  waitRenewed(status: QueueStatus): void;
+}
+
+function isWaiter(member: Renewable): member is RenewableWaiter {
+  return member.renewsAs === 'waiter';
 }
 
 /** One key of a holder. `unanswered` counts down over all of them. */
@@ -50,8 +55,8 @@ export class Renewals {
 
   constructor(
     private readonly backend: Backend,
-    private readonly lease: number,
-    private readonly linger: number,
+    private readonly leaseMs: number,
+    private readonly interval: number,
   ) {}
 
   /** Renews `member` in a microtask, together with the others that are asked for until then. */
@@ -61,12 +66,12 @@ export class Renewals {
   }
 
   private sendDue(): void {
-    const waitersByKeys = new Map<string, Renewable[]>();
+    const waitersByKeys = new Map<string, RenewableWaiter[]>();
     const heldBySlot = new Map<string, HeldKey[]>();
     for (const member of this.due) {
-      if (!member.isRenewable) continue;
+      if (!member.renewsAs) continue;
       const { keys, ticket } = member;
-      if (member.isWaiting) {
+      if (isWaiter(member)) {
         addToGroup(waitersByKeys, JSON.stringify(keys), member);
       } else {
         const progress = { unanswered: keys.length };
@@ -97,12 +102,12 @@ export class Renewals {
     this.backend.run(
       KEEP,
       keys,
-      [String(this.lease + this.linger), ...batch.map(({ ticket }) => ticket)],
+      [String(this.leaseMs + this.interval), ...batch.map(({ ticket }) => ticket)],
       (reply) =>
         batch.forEach(({ holder, ticket, progress }, index) => {
           if (holder.ticket !== ticket) return;
-          if (Number((reply as unknown[])[index]) === 0) holder.kept(sentAt, false);
-          else if (--progress.unanswered === 0) holder.kept(sentAt, true);
+          if (Number((reply as unknown[])[index]) === 0) holder.holdRenewed(sentAt, false);
+          else if (--progress.unanswered === 0) holder.holdRenewed(sentAt, true);
         }),
       (error) => {
         const spansKeys = keys.some((key) => key !== keys[0]);
@@ -112,24 +117,24 @@ export class Renewals {
     );
   }
 
-  private renew(batch: Renewable[], sentAt: number): void {
+  private renew(batch: RenewableWaiter[], sentAt: number): void {
     const asked = batch.map((waiter) => ({ waiter, ticket: waiter.ticket, admissions: waiter.admissions }));
     this.backend.run(
       RENEW,
       batch[0]!.keys,
-      [String(this.lease), ...asked.map(({ ticket }) => ticket)],
+      [String(this.leaseMs), ...asked.map(({ ticket }) => ticket)],
       (reply) => {
-        const [untilExpiry, ...states] = (reply as unknown[]).map(Number) as [number, ...number[]];
+        const [askAgainIn, ...outcomes] = (reply as unknown[]).map(Number) as [number, ...number[]];
         let foundGrant = false;
         asked.forEach(({ waiter, ticket, admissions }, index) => {
           // One that has queued again since has a new ticket, of which this says nothing.
           if (waiter.ticket !== ticket) return;
-          const state = states[index]!;
+          const outcome = outcomes[index]!;
           // A waiter for several keys always has to ask, so that is no sign of a lost message.
-          foundGrant ||= waiter.isWaiting && state > 0 && waiter.admissions === 0;
-          waiter.renewed({ sentAt, admissions, state, untilExpiry });
+          foundGrant ||= isWaiter(waiter) && outcome > 0 && waiter.admissions === 0;
+          waiter.waitRenewed({ sentAt, admissions, outcome, askAgainIn });
         });
-        if (foundGrant) this.backend.inbox.missed();
+        if (foundGrant) this.backend.subscriber.missedMessage();
       },
       (error) => batch.forEach((waiter) => waiter.renewalFailed(error)),
     );

@@ -1,7 +1,7 @@
 import { checkInteger } from '../core/check.js';
 import { present } from '../core/present.js';
 import type { HoldOptions, WaitOptions, WeightOptions } from '../core/types.js';
-import { Desk, identifyNamed } from './desk.js';
+import { Coordinator, identifyNamed, type Request } from './coordinator.js';
 import { namedKeys } from './layout.js';
 import type { AnyRedisClient, RedisGuard, RedisKeyOptions, RedisOptions } from './types.js';
 
@@ -16,12 +16,12 @@ import type { AnyRedisClient, RedisGuard, RedisKeyOptions, RedisOptions } from '
  * await reports.withPermit(({ signal }) => buildReport(signal), { key: customer.id }); // 4 for each customer
  */
 export class RedisSemaphore {
-  readonly #desk: Desk;
+  readonly #coordinator: Coordinator;
   readonly #redisKey: (key?: string) => string;
 
   static {
     present(this.prototype, (semaphore) =>
-      semaphore.#desk.describe({ permits: semaphore.#desk.terms.limit }),
+      semaphore.#coordinator.describe({ permits: semaphore.#coordinator.terms.limit }),
     );
   }
 
@@ -29,17 +29,17 @@ export class RedisSemaphore {
   constructor(client: AnyRedisClient, name: string, permits: number, options?: RedisOptions) {
     const identity = identifyNamed('RedisSemaphore', name, options);
     this.#redisKey = namedKeys(options?.prefix, 'semaphore', name);
-    this.#desk = new Desk(
+    this.#coordinator = new Coordinator(
       client,
       identity,
-      { limit: checkInteger('permits', permits, 1), linger: 0 },
+      { limit: checkInteger('permits', permits, 1), interval: 0 },
       options,
     );
   }
 
   /** How many calls on this object wait. Those of other processes are not counted. */
   get queueLength(): number {
-    return this.#desk.queueLength;
+    return this.#coordinator.queueLength;
   }
 
   /**
@@ -48,12 +48,12 @@ export class RedisSemaphore {
    * Cancellation: an abort or timeout takes no permit, and lets those behind it in if they fit.
    */
   acquire(options?: WaitOptions & WeightOptions & RedisKeyOptions): Promise<RedisGuard> {
-    return this.#desk.acquire(() => this.#desk.weighed(this.#redisKey, options), options);
+    return this.#coordinator.acquire(() => this.#request(options), options);
   }
 
   /** Takes `weight` permits if they are free and nobody is waiting. It waits only for Redis to answer. */
   tryAcquire(options?: WeightOptions & RedisKeyOptions): Promise<RedisGuard | undefined> {
-    return this.#desk.tryAcquire(() => this.#desk.weighed(this.#redisKey, options));
+    return this.#coordinator.tryAcquire(() => this.#request(options));
   }
 
   /**
@@ -66,12 +66,12 @@ export class RedisSemaphore {
     fn: (guard: RedisGuard) => T | PromiseLike<T>,
     options?: HoldOptions & WeightOptions & RedisKeyOptions,
   ): Promise<T> {
-    return this.#desk.run(() => this.#desk.weighed(this.#redisKey, options), fn, options);
+    return this.#coordinator.run(() => this.#request(options), fn, options);
   }
 
   /** Rejects this object's waiting calls with `reason`, by default a `CancellationError`. Holders keep their permits. */
   cancelWaiters(reason?: unknown): void {
-    this.#desk.cancelWaiters(reason);
+    this.#coordinator.cancelWaiters(reason);
   }
 
   /**
@@ -79,6 +79,10 @@ export class RedisSemaphore {
    * held aborts its signal and stops renewing; its permits are free once it is released or its lease ends.
    */
   close(): Promise<void> {
-    return this.#desk.close();
+    return this.#coordinator.close();
+  }
+
+  #request(options: (WeightOptions & RedisKeyOptions) | undefined): Request {
+    return this.#coordinator.requestFor(this.#redisKey, options);
   }
 }

@@ -1,0 +1,167 @@
+// Tells Redis that tickets have been released, withdrawn or spent. A command that fails is retried for one
+// lease, because after that its ticket has expired anyway.
+import { now } from '../core/clock.js';
+import { sleep } from '../core/sleep.js';
+import { type Backend, RETRY_AFTER_MS } from './backend.js';
+import { BATCH_SIZE } from './batches.js';
+import type { Delivery, Tracked } from './driver.js';
+import { messageOf } from './errors.js';
+import type { Beating, Heartbeat, Membership } from './heartbeat.js';
+import { FOUND, LEAVE, RENEW, SPEND, UNFINISHED } from './scripts.js';
+
+/** How long a caller waits for Redis to confirm a release, rounded up to the next beat. */
+const CONFIRM_WITHIN_MS = 500;
+
+/** The errors with which a server that is being replaced says that it did not run the script. */
+const NOT_RUN = /^(READONLY|LOADING|CLUSTERDOWN|MASTERDOWN|NOREPLICAS) /;
+
+/** What the releases of one primitive share. */
+interface ReleaseHost {
+  readonly backend: Backend;
+  readonly leaseMs: number;
+  readonly heartbeat: Heartbeat;
+}
+
+/** One command, with its retries. It is timed by the heartbeat, which saves a timer for each release. */
+class Release implements Beating, Tracked {
+  /** Resolves when Redis has answered, or when it is no use to wait for that. Retries may go on afterwards. */
+  readonly confirmed: Promise<void>;
+  delivery: (() => Delivery) | undefined = undefined;
+  private resolve!: () => void;
+  private membership: Membership | undefined;
+  private beats = 0;
+  private giveUpAt = Infinity;
+
+  /** @param onLost Called if Redis no longer had the ticket, so that its lease was lost before the release. */
+  constructor(
+    private readonly host: ReleaseHost,
+    private readonly stopRetries: AbortSignal,
+    private readonly script: string,
+    private readonly keys: string[],
+    readonly args: string[],
+    private onLost?: () => void,
+  ) {
+    this.confirmed = new Promise((resolve) => {
+      this.resolve = resolve;
+    });
+    this.membership = host.heartbeat.add(this);
+  }
+
+  send(): void {
+    this.host.backend.run(
+      this.script,
+      this.keys,
+      this.args,
+      (reply) => this.answered(Number(reply)),
+      (error) => this.failed(error),
+      this,
+    );
+  }
+
+  beat(): void {
+    if (this.beats * this.host.heartbeat.period >= CONFIRM_WITHIN_MS) this.confirm();
+    this.beats++;
+  }
+
+  private answered(reply: number): void {
+    if (reply & UNFINISHED) this.finishAdmitting();
+    const delivery = this.delivery?.();
+    // The second copy of a command finds no ticket, because the first copy removed it.
+    const wasMissing = !(reply & FOUND) && delivery !== 'repeated';
+    if (wasMissing || delivery === 'deposed') this.onLost?.();
+    this.confirm();
+  }
+
+  private failed(error: unknown): void {
+    const isSlotMoving = this.host.backend.isSlotMoving(error);
+    if (isSlotMoving && this.keys.length > 1) return this.sendKeyByKey();
+    if (!isSlotMoving && !NOT_RUN.test(messageOf(error))) {
+      // The script may have run. If a retry finds no ticket, that does not show that the lease was lost.
+      this.onLost = undefined;
+      this.confirm();
+    }
+    this.giveUpAt = Math.min(this.giveUpAt, now() + this.host.leaseMs);
+    this.retry();
+  }
+
+  /** The keys of a migrating slot may be on two nodes. They need not be released in one step. */
+  private sendKeyByKey(): void {
+    const { host, stopRetries, script, args, onLost } = this;
+    const parts = this.keys.map((key) => new Release(host, stopRetries, script, [key], args, onLost));
+    for (const part of parts) part.send();
+    void Promise.all(parts.map((part) => part.confirmed)).then(() => this.confirm());
+  }
+
+  private retry(): void {
+    const { driver } = this.host.backend;
+    if (now() >= this.giveUpAt || driver.hasEnded()) return;
+    sleep(RETRY_AFTER_MS, { signal: this.stopRetries }).then(
+      () => (driver.isReady() ? this.send() : this.retry()),
+      ignore,
+    );
+  }
+
+  /** One script admits a limited number of waiters. If this fails, their own renewals admit the rest. */
+  private finishAdmitting(): void {
+    const { backend, leaseMs } = this.host;
+    const answered = (reply: unknown): void => {
+      const [askAgainIn] = reply as unknown[];
+      if (Number(askAgainIn) === 0) this.finishAdmitting();
+    };
+    backend.run(RENEW, this.keys, [String(leaseMs)], answered, ignore);
+  }
+
+  private confirm(): void {
+    if (!this.membership) return;
+    this.host.heartbeat.delete(this.membership);
+    this.membership = undefined;
+    this.resolve();
+  }
+}
+
+export class Releases {
+  private readonly stopping = new AbortController();
+  /** The commands for rates that wait for the end of this turn, and the latest of them that spends each key. */
+  private deferred: Release[] = [];
+  private readonly spendByKey = new Map<string, Release>();
+
+  constructor(private readonly host: ReleaseHost) {}
+
+  /** Releases or withdraws a ticket. Resolves when Redis has confirmed that, or has been silent for too long. */
+  leave(keys: string[], ticket: string, onLost?: () => void): Promise<void> {
+    const release = new Release(this.host, this.stopping.signal, LEAVE, keys, [ticket], onLost);
+    release.send();
+    return release.confirmed;
+  }
+
+  /** Starts the interval of a rate's grant. */
+  spend(key: string, ticket: string): void {
+    const tickets = this.spendByKey.get(key)?.args;
+    if (tickets && tickets.length < BATCH_SIZE) tickets.push(ticket);
+    else this.spendByKey.set(key, this.defer(SPEND, key, [ticket]));
+  }
+
+  /** Waits for the releases under way, and then ends the retries, whose timers would keep the process alive. */
+  async close(): Promise<void> {
+    const releases = this.host.heartbeat.members().filter((member) => member instanceof Release);
+    await Promise.all(releases.map((release) => release.confirmed));
+    this.stopping.abort();
+  }
+
+  /** An interval must start after the caller has acted on its grant, and the caller does that later in this turn. */
+  private defer(script: string, key: string, args: string[]): Release {
+    const release = new Release(this.host, this.stopping.signal, script, [key], args);
+    if (this.deferred.length === 0) void sleep(0).then(() => this.sendDeferred());
+    this.deferred.push(release);
+    return release;
+  }
+
+  private sendDeferred(): void {
+    const { deferred } = this;
+    this.deferred = [];
+    this.spendByKey.clear();
+    for (const release of deferred) release.send();
+  }
+}
+
+function ignore(): void {}
