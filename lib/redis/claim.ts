@@ -7,10 +7,10 @@
 //   over      nothing: it holds, was refused, or failed
 import { Alarm, now } from '../core/clock.js';
 import { TimeoutError } from '../core/errors.js';
+import { countAsAbort, rejectReasonOf, waitTimeout } from '../core/failures.js';
 import { JointWait, JointWaitPart } from '../core/joint-wait.js';
-import { tracer } from '../core/trace.js';
+import { type Stopwatch, tracer } from '../core/trace.js';
 import type { WaitOptions } from '../core/types.js';
-import { waitTimeout } from '../core/waiter.js';
 import { RETRY_AFTER_MS } from './backend.js';
 import { backendError, noAnswer } from './errors.js';
 import type { Beating, Membership } from './heartbeat.js';
@@ -34,6 +34,15 @@ export interface ClaimHost extends LeaseHost {
 /** What a claim does when its keys are busy: wait in the queue, reject, or resolve with `undefined`. */
 export type IfBusy = 'wait' | 'reject' | 'skip';
 
+/** What only a call with `timeout: 0` has. */
+interface NowOrNever {
+  /** Made while the user's call is on the stack. */
+  readonly busyError: TimeoutError;
+  readonly deadline: Alarm;
+  /** Reports a failure to metrics. For any other call, the queue that it waits in does that. */
+  readonly stopwatch: Stopwatch | undefined;
+}
+
 export class Claim extends JointWait<undefined> implements WakeListener, Beating, RenewableWaiter {
   readonly keys: string[];
   ticket = '';
@@ -51,9 +60,7 @@ export class Claim extends JointWait<undefined> implements WakeListener, Beating
   /** Heartbeats since Redis last answered, and the last error since then. */
   private silentBeats = 0;
   private lastFailure: unknown = undefined;
-  /** The error for `timeout: 0`, made while the user's call is on the stack. */
-  private busyError: TimeoutError | undefined = undefined;
-  private answerDeadline: Alarm | undefined = undefined;
+  private nowOrNever: NowOrNever | undefined = undefined;
   private retry: Alarm | undefined = undefined;
   private membership: Membership | undefined = undefined;
   /** Set once it holds, so that a renewal that was already under way still counts. */
@@ -64,6 +71,7 @@ export class Claim extends JointWait<undefined> implements WakeListener, Beating
     private readonly queues: readonly KeyQueue[],
     private readonly weight: number,
     private readonly ifBusy: IfBusy,
+    private readonly onQueued: (() => void) | undefined,
   ) {
     super(undefined);
     this.keys = queues.map((queue) => queue.key);
@@ -77,14 +85,18 @@ export class Claim extends JointWait<undefined> implements WakeListener, Beating
   /** Resolves with the guard. `options` passed `checkWait`. */
   start<R>(options: WaitOptions | undefined): Promise<R> {
     const { host } = this;
+    host.activity.begin();
     if (this.ifBusy === 'wait') host.queueLength++;
     const queues = this.ifBusy === 'wait' ? this.queues : [];
     const places = queues.map((queue) => [queue, new JointWaitPart(this, this)] as const);
     const promise = this.park<R>(host.identity, places, options);
     if (this.state === 'over') return promise;
     if (this.ifBusy === 'reject') {
-      this.busyError = waitTimeout(host.identity, 0);
-      this.answerDeadline = new Alarm(() => this.giveUp(ANSWER_WITHIN_MS)).set(now() + ANSWER_WITHIN_MS);
+      this.nowOrNever = {
+        busyError: waitTimeout(host.identity, 0),
+        deadline: new Alarm(() => this.giveUp(ANSWER_WITHIN_MS)).set(now() + ANSWER_WITHIN_MS),
+        stopwatch: tracer?.stopwatch(host.identity),
+      };
     }
     this.join();
     this.membership = host.heartbeat.add(this);
@@ -137,7 +149,7 @@ export class Claim extends JointWait<undefined> implements WakeListener, Beating
   private refused(): void {
     // Redis kept nothing, so there is no ticket to withdraw.
     this.ticket = '';
-    if (this.busyError) return this.abort(this.busyError);
+    if (this.nowOrNever) return this.abort(this.nowOrNever.busyError);
     this.end();
     this.grant(undefined);
   }
@@ -157,7 +169,8 @@ export class Claim extends JointWait<undefined> implements WakeListener, Beating
     if (now() >= this.leasedAt + leaseMs * TRUSTED_SHARE) return this.rejoin();
     this.state = 'queued';
     this.leased(this.leasedAt);
-    if (!this.isBlocked) {
+    const isFirstTime = !this.isBlocked;
+    if (isFirstTime) {
       const overload = this.queues.find((queue) => queue.isFull)?.overload();
       if (overload) return this.abort(overload);
       this.isBlocked = true;
@@ -167,6 +180,7 @@ export class Claim extends JointWait<undefined> implements WakeListener, Beating
     this.expectAdmissions(this.admissions + busyKeys);
     if (backend.subscriber.gaps !== gapsBefore) this.check();
     this.schedulePoll(askAgainIn);
+    if (isFirstTime) this.onQueued?.();
   }
 
   admitted(fence: number): void {
@@ -249,7 +263,7 @@ export class Claim extends JointWait<undefined> implements WakeListener, Beating
 
   /** Just after a Sentinel failover, the old primary may still have a holder. */
   private waitForHandover(fence: number, endsAt: number): void {
-    if (this.busyError) return this.abort(this.busyError);
+    if (this.nowOrNever) return this.abort(this.nowOrNever.busyError);
     this.state = 'granted';
     this.fence = fence;
     this.retryAt(endsAt, () => this.check());
@@ -304,6 +318,8 @@ export class Claim extends JointWait<undefined> implements WakeListener, Beating
 
   override fail(error: unknown): void {
     if (this.state === 'over') return;
+    if (this.watch?.signal?.aborted) countAsAbort(error);
+    this.nowOrNever?.stopwatch?.rejected(rejectReasonOf(error));
     super.fail(error);
     if (this.ticket) void this.host.releases.leave(this.keys, this.ticket);
     this.end();
@@ -325,10 +341,11 @@ export class Claim extends JointWait<undefined> implements WakeListener, Beating
       host.backend.subscriber.listeners.delete(this.ticket);
       for (const queue of this.queues) queue.blocked--;
     }
-    this.answerDeadline?.clear();
+    this.nowOrNever?.deadline.clear();
     this.retry?.clear();
     if (this.membership) host.heartbeat.delete(this.membership);
     // A lease goes on using the queues.
     if (!this.lease) host.stopUsing(this.queues);
+    host.activity.end();
   }
 }

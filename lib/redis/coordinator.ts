@@ -1,11 +1,14 @@
 import { badArgument, checkInteger, checkWait, textKey, weightOf } from '../core/check.js';
 import { Alarm, now } from '../core/clock.js';
 import { ClosedError } from '../core/errors.js';
+import { reportRefusal, waitCancelled } from '../core/failures.js';
 import { identifyLock, type Identity } from '../core/identity.js';
+import { KeyMap } from '../core/key-map.js';
 import { checkSection } from '../core/section.js';
 import { sleep } from '../core/sleep.js';
 import type { HoldOptions, WaitOptions, WeightOptions } from '../core/types.js';
-import { failTogether, waitCancelled } from '../core/wait-queue.js';
+import { failTogether } from '../core/wait-queue.js';
+import { Activity } from './activity.js';
 import { type Backend, backendOf, RETRY_AFTER_MS } from './backend.js';
 import { Claim, type ClaimHost, type IfBusy } from './claim.js';
 import { backendError, noAnswer } from './errors.js';
@@ -16,6 +19,7 @@ import type { Terms } from './layout.js';
 import { Lease } from './lease.js';
 import { Releases } from './releases.js';
 import { Renewals } from './renewals.js';
+import { Spending } from './spending.js';
 import type { AnyRedisClient, RedisGuard, RedisKeyOptions, RedisOptions } from './types.js';
 
 const DEFAULT_LEASE_MS = 10_000;
@@ -56,10 +60,10 @@ export class Coordinator implements ClaimHost {
   readonly heartbeat: Heartbeat;
   readonly renewals: Renewals;
   readonly releases: Releases;
+  readonly spending: Spending;
+  readonly activity: Activity;
   queueLength = 0;
-  private readonly queues = new Map<string, KeyQueue>();
-  /** Stays in `queues`, because the next call is often for the same key. */
-  private lastIdle: KeyQueue | undefined = undefined;
+  private readonly queues = new KeyMap<string, KeyQueue>();
   private isClosed = false;
 
   constructor(
@@ -73,6 +77,8 @@ export class Coordinator implements ClaimHost {
     this.heartbeat = new Heartbeat(this.leaseMs);
     this.renewals = new Renewals(this.backend, this.leaseMs, terms.interval);
     this.releases = new Releases(this);
+    this.spending = new Spending(this);
+    this.activity = new Activity(identity);
   }
 
   /** What `console.log` and `JSON.stringify` show. It leaves out the client, which holds a password. */
@@ -92,9 +98,14 @@ export class Coordinator implements ClaimHost {
     return { redisKeys: [redisKey(keyOf(options))], weight };
   }
 
-  acquire(request: () => Request, options: WaitOptions | undefined): Promise<LeaseGuard> {
+  /** @param onQueued Called once, if Redis tells the call to wait. */
+  acquire(
+    request: () => Request,
+    options: WaitOptions | undefined,
+    onQueued?: () => void,
+  ): Promise<LeaseGuard> {
     const isNowOrNever = typeof options?.timeout === 'number' && options.timeout <= 0;
-    return this.claim(request, isNowOrNever ? 'reject' : 'wait', options);
+    return this.claim(request, isNowOrNever ? 'reject' : 'wait', options, onQueued);
   }
 
   tryAcquire(request: () => Request): Promise<LeaseGuard | undefined> {
@@ -143,7 +154,7 @@ export class Coordinator implements ClaimHost {
     failTogether(waiters, reason);
   }
 
-  close(): Promise<void> {
+  async close(): Promise<void> {
     if (!this.isClosed) {
       this.isClosed = true;
       const error = this.closedError();
@@ -153,15 +164,14 @@ export class Coordinator implements ClaimHost {
       }
       this.backend.subscriber.closeIfIdle();
     }
-    return this.releases.close();
+    await this.spending.sent;
+    await this.releases.close();
   }
 
   stopUsing(queues: readonly KeyQueue[]): void {
     for (const queue of queues) {
       queue.users--;
-      if (queue.users > 0 || queue === this.lastIdle) continue;
-      if (this.lastIdle?.users === 0) this.queues.delete(this.lastIdle.key);
-      this.lastIdle = queue;
+      if (queue.users === 0) this.queues.remove(queue.key);
     }
   }
 
@@ -169,19 +179,28 @@ export class Coordinator implements ClaimHost {
     let queue = this.queues.get(key);
     if (!queue) {
       queue = new KeyQueue(this.identity, key, this.terms.limit);
-      this.queues.set(key, queue);
+      this.queues.add(key, queue);
     }
     queue.users++;
     return queue;
   }
 
-  private claim<R>(request: () => Request, ifBusy: IfBusy, options: WaitOptions | undefined): Promise<R> {
+  private claim<R>(
+    request: () => Request,
+    ifBusy: IfBusy,
+    options: WaitOptions | undefined,
+    onQueued?: () => void,
+  ): Promise<R> {
     try {
       const { redisKeys, weight } = request();
-      checkWait(options);
-      if (this.isClosed) throw this.closedError();
+      checkWait(options, this.identity);
+      if (this.isClosed) {
+        const error = this.closedError();
+        if (ifBusy !== 'skip') reportRefusal(this.identity, error);
+        throw error;
+      }
       const queues = redisKeys.map((key) => this.use(key));
-      return new Claim(this, queues, weight, ifBusy).start(options);
+      return new Claim(this, queues, weight, ifBusy, onQueued).start(options);
     } catch (error) {
       return Promise.reject(error);
     }

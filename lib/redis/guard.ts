@@ -4,6 +4,7 @@ import type { Identity } from '../core/identity.js';
 import { present } from '../core/present.js';
 import { runSection } from '../core/section.js';
 import type { LeaseLostError } from './errors.js';
+import type { SpentGrant } from './spending.js';
 import type { RedisGuard } from './types.js';
 
 const asyncDispose: typeof Symbol.asyncDispose = Symbol.asyncDispose ?? Symbol.for('Symbol.asyncDispose');
@@ -17,7 +18,7 @@ export interface GuardedLease {
   /** Resolves when Redis has confirmed the release, or has been silent for too long. */
   release(): Promise<void>;
   /** Ends the lease on a rate's grant, which then counts for one interval. */
-  spend(): void;
+  spend(): SpentGrant;
 }
 
 /**
@@ -71,7 +72,7 @@ export class LeaseGuard extends Hold<undefined> implements RedisGuard {
   override release(): Promise<void> {
     checkGuard(this);
     // This can run the signal's listeners, which may release too.
-    this.#lease.checkExpiry();
+    this.checkExpiry();
     if (!this.released) {
       super.release();
       this.#confirmed = this.#lease.release();
@@ -84,9 +85,13 @@ export class LeaseGuard extends Hold<undefined> implements RedisGuard {
   }
 
   /** Uses a rate's grant, in place of giving it back. */
-  spend(): void {
+  spend(): SpentGrant {
     super.release();
-    this.#lease.spend();
+    return this.#lease.spend();
+  }
+
+  checkExpiry(): void {
+    this.#lease.checkExpiry();
   }
 
   lose(error: LeaseLostError): void {

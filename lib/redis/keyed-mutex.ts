@@ -1,4 +1,5 @@
 import { badArgument, checkFunction, textKey } from '../core/check.js';
+import { type Defaults, defaultsOf, withDefaults } from '../core/defaults.js';
 import { identifyLock } from '../core/identity.js';
 import { present } from '../core/present.js';
 import type { HoldOptions, WaitOptions } from '../core/types.js';
@@ -20,6 +21,7 @@ import type { AnyRedisClient, RedisGuard, RedisKeyedMutexOptions } from './types
 export class RedisKeyedMutex {
   readonly #coordinator: Coordinator;
   readonly #redisKey: (key: string, shard?: string) => string;
+  readonly #defaults: Defaults | undefined;
   readonly #shard: ((key: string) => string) | undefined;
 
   static {
@@ -29,6 +31,7 @@ export class RedisKeyedMutex {
   constructor(client: AnyRedisClient, options?: RedisKeyedMutexOptions) {
     const identity = identifyLock('RedisKeyedMutex', options);
     this.#redisKey = lockKeys(options?.prefix);
+    this.#defaults = defaultsOf(identity, options);
     this.#shard = options?.shard;
     if (this.#shard !== undefined) checkFunction('shard', this.#shard);
     this.#coordinator = new Coordinator(client, identity, { limit: 1, interval: 0 }, options);
@@ -45,7 +48,7 @@ export class RedisKeyedMutex {
    * Cancellation: an abort or timeout gives up the place in line. After the grant it releases nothing.
    */
   lock(key: string | number, options?: WaitOptions): Promise<RedisGuard> {
-    return this.#coordinator.acquire(() => this.#one(key), options);
+    return this.#coordinator.acquire(() => this.#one(key), withDefaults(this.#defaults, options));
   }
 
   /** Takes the lock on `key` if it is neither held nor reserved. It waits only for Redis to answer. */
@@ -64,7 +67,7 @@ export class RedisKeyedMutex {
     fn: (guard: RedisGuard) => T | PromiseLike<T>,
     options?: HoldOptions,
   ): Promise<T> {
-    return this.#coordinator.run(() => this.#one(key), fn, options);
+    return this.#coordinator.run(() => this.#one(key), fn, withDefaults(this.#defaults, options));
   }
 
   /**
@@ -74,7 +77,7 @@ export class RedisKeyedMutex {
    * Cancellation: an abort or timeout takes no key, and frees those that the call had reserved.
    */
   lockAll(keys: Iterable<string | number>, options?: WaitOptions): Promise<RedisGuard> {
-    return this.#coordinator.acquire(() => this.#all(keys), options);
+    return this.#coordinator.acquire(() => this.#all(keys), withDefaults(this.#defaults, options));
   }
 
   /**
@@ -87,7 +90,17 @@ export class RedisKeyedMutex {
     fn: (guard: RedisGuard) => T | PromiseLike<T>,
     options?: HoldOptions,
   ): Promise<T> {
-    return this.#coordinator.run(() => this.#all(keys), fn, options);
+    return this.#coordinator.run(() => this.#all(keys), fn, withDefaults(this.#defaults, options));
+  }
+
+  /**
+   * Waits until no call on this object holds or waits, and Redis has answered their releases or been silent
+   * for about a second. It takes nothing, and does not count as a waiter.
+   *
+   * Cancellation: an abort or timeout ends this wait alone. `cancelWaiters` and `close` do not end it.
+   */
+  whenIdle(options?: WaitOptions): Promise<void> {
+    return this.#coordinator.activity.whenIdle(options);
   }
 
   /** Rejects this object's waiting calls with `reason`, by default a `CancellationError`. Holders keep their keys. */

@@ -10,6 +10,7 @@
 import { Alarm, now } from '../core/clock.js';
 import type { Identity } from '../core/identity.js';
 import { tracer } from '../core/trace.js';
+import type { Activity } from './activity.js';
 import type { Backend } from './backend.js';
 import { LeaseLostError } from './errors.js';
 import { type GuardedLease, LeaseGuard } from './guard.js';
@@ -18,6 +19,7 @@ import type { KeyQueue } from './key-queue.js';
 import type { Terms } from './layout.js';
 import type { Releases } from './releases.js';
 import type { Renewable, Renewals } from './renewals.js';
+import type { Spending, SpentGrant } from './spending.js';
 
 /** The part of a lease that a holder relies on. The rest allows for late timers and clocks that drift. */
 export const TRUSTED_SHARE = 0.9;
@@ -31,6 +33,8 @@ export interface LeaseHost {
   readonly heartbeat: Heartbeat;
   readonly renewals: Renewals;
   readonly releases: Releases;
+  readonly spending: Spending;
+  readonly activity: Activity;
   /** One call no longer waits in these queues or holds their keys. */
   stopUsing(queues: readonly KeyQueue[]): void;
 }
@@ -64,6 +68,7 @@ export class Lease implements Beating, Renewable, GuardedLease {
     this.guard = new LeaseGuard(this, grant.fence);
     this.leasedAt = grant.leasedAt;
     this.membership = host.heartbeat.add(this);
+    host.activity.begin();
     for (const queue of grant.queues) queue.held += grant.weight;
   }
 
@@ -122,21 +127,23 @@ export class Lease implements Beating, Renewable, GuardedLease {
   }
 
   release(): Promise<void> {
-    const wasLost = (): void => this.guard.lose(this.lostError('Redis no longer had it'));
-    const confirmed = this.host.releases.leave(this.keys, this.ticket, wasLost);
+    const confirmed = this.host.releases.leave(this.keys, this.ticket, (wasLost) => {
+      if (wasLost) this.guard.lose(this.lostError('Redis no longer had it'));
+    });
     this.end();
     return confirmed;
   }
 
-  spend(): void {
-    this.host.releases.spend(this.keys[0]!, this.ticket);
+  spend(): SpentGrant {
     this.end();
+    return this.host.spending.spend(this.keys[0]!, this.ticket);
   }
 
   private end(): void {
     if (this.state === 'held') this.stopHolding();
     this.state = 'released';
     for (const queue of this.grant.queues) tracer?.released(this.guard, queue);
+    this.host.activity.end();
   }
 
   private lose(error: LeaseLostError): void {

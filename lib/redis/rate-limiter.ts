@@ -4,10 +4,12 @@ import { badArgument, checkInteger, checkNumber, checkOptions } from '../core/ch
 import { Hold } from '../core/hold.js';
 import { present } from '../core/present.js';
 import { checkSection, runSection } from '../core/section.js';
+import { definePort } from '../core/source.js';
 import type { HoldOptions, WaitOptions, WeightOptions } from '../core/types.js';
 import { checkDuration, Coordinator, identifyNamed, keyOf, type Request } from './coordinator.js';
 import type { LeaseGuard } from './guard.js';
 import { namedKeys } from './layout.js';
+import { redisPort } from './port.js';
 import { PAUSE } from './scripts.js';
 import type { AnyRedisClient, RedisKeyOptions, RedisRateLimiterOptions } from './types.js';
 
@@ -25,6 +27,9 @@ export class RedisRateLimiter {
   readonly #redisKey: (key?: string) => string;
 
   static {
+    // eslint-disable-next-line @typescript-eslint/unbound-method -- it is compared, and never called
+    const { acquire } = this.prototype;
+    definePort(this.prototype, (rate) => redisPort('rate', acquire, rate.#coordinator, rate.#redisKey));
     present(this.prototype, (rate) => {
       const { limit, interval } = rate.#coordinator.terms;
       return rate.#coordinator.describe({ limit, interval });
@@ -55,7 +60,9 @@ export class RedisRateLimiter {
    * Cancellation: an abort or timeout uses none of the quota, and lets those behind it in if they fit.
    */
   acquire(options?: WaitOptions & WeightOptions & RedisKeyOptions): Promise<void> {
-    return this.#coordinator.acquire(() => this.#request(options), options).then((guard) => guard.spend());
+    return this.#coordinator
+      .acquire(() => this.#request(options), options)
+      .then((guard) => void guard.spend());
   }
 
   /** Uses `weight` of the quota if there is room and nobody is waiting. It waits only for Redis to answer. */

@@ -2,12 +2,12 @@
 // lease, because after that its ticket has expired anyway.
 import { now } from '../core/clock.js';
 import { sleep } from '../core/sleep.js';
+import type { Activity } from './activity.js';
 import { type Backend, RETRY_AFTER_MS } from './backend.js';
-import { BATCH_SIZE } from './batches.js';
 import type { Delivery, Tracked } from './driver.js';
 import { messageOf } from './errors.js';
 import type { Beating, Heartbeat, Membership } from './heartbeat.js';
-import { FOUND, LEAVE, RENEW, SPEND, UNFINISHED } from './scripts.js';
+import { FOUND, LEAVE, RENEW, UNFINISHED } from './scripts.js';
 
 /** How long a caller waits for Redis to confirm a release, rounded up to the next beat. */
 const CONFIRM_WITHIN_MS = 500;
@@ -20,7 +20,11 @@ interface ReleaseHost {
   readonly backend: Backend;
   readonly leaseMs: number;
   readonly heartbeat: Heartbeat;
+  readonly activity: Activity;
 }
+
+/** @param wasLost Whether the ticket is known to have been gone already, so that its lease was lost. */
+type OnAnswer = (wasLost: boolean) => void;
 
 /** One command, with its retries. It is timed by the heartbeat, which saves a timer for each release. */
 class Release implements Beating, Tracked {
@@ -32,19 +36,19 @@ class Release implements Beating, Tracked {
   private beats = 0;
   private giveUpAt = Infinity;
 
-  /** @param onLost Called if Redis no longer had the ticket, so that its lease was lost before the release. */
   constructor(
     private readonly host: ReleaseHost,
     private readonly stopRetries: AbortSignal,
     private readonly script: string,
     private readonly keys: string[],
-    readonly args: string[],
-    private onLost?: () => void,
+    private readonly args: string[],
+    private onAnswer: OnAnswer | undefined,
   ) {
     this.confirmed = new Promise((resolve) => {
       this.resolve = resolve;
     });
     this.membership = host.heartbeat.add(this);
+    host.activity.begin();
   }
 
   send(): void {
@@ -68,7 +72,7 @@ class Release implements Beating, Tracked {
     const delivery = this.delivery?.();
     // The second copy of a command finds no ticket, because the first copy removed it.
     const wasMissing = !(reply & FOUND) && delivery !== 'repeated';
-    if (wasMissing || delivery === 'deposed') this.onLost?.();
+    this.onAnswer?.(wasMissing || delivery === 'deposed');
     this.confirm();
   }
 
@@ -77,7 +81,7 @@ class Release implements Beating, Tracked {
     if (isSlotMoving && this.keys.length > 1) return this.sendKeyByKey();
     if (!isSlotMoving && !NOT_RUN.test(messageOf(error))) {
       // The script may have run. If a retry finds no ticket, that does not show that the lease was lost.
-      this.onLost = undefined;
+      this.onAnswer = undefined;
       this.confirm();
     }
     this.giveUpAt = Math.min(this.giveUpAt, now() + this.host.leaseMs);
@@ -86,8 +90,8 @@ class Release implements Beating, Tracked {
 
   /** The keys of a migrating slot may be on two nodes. They need not be released in one step. */
   private sendKeyByKey(): void {
-    const { host, stopRetries, script, args, onLost } = this;
-    const parts = this.keys.map((key) => new Release(host, stopRetries, script, [key], args, onLost));
+    const { host, stopRetries, script, args, onAnswer } = this;
+    const parts = this.keys.map((key) => new Release(host, stopRetries, script, [key], args, onAnswer));
     for (const part of parts) part.send();
     void Promise.all(parts.map((part) => part.confirmed)).then(() => this.confirm());
   }
@@ -116,29 +120,25 @@ class Release implements Beating, Tracked {
     this.host.heartbeat.delete(this.membership);
     this.membership = undefined;
     this.resolve();
+    this.host.activity.end();
   }
 }
 
 export class Releases {
   private readonly stopping = new AbortController();
-  /** The commands for rates that wait for the end of this turn, and the latest of them that spends each key. */
-  private deferred: Release[] = [];
-  private readonly spendByKey = new Map<string, Release>();
 
   constructor(private readonly host: ReleaseHost) {}
 
-  /** Releases or withdraws a ticket. Resolves when Redis has confirmed that, or has been silent for too long. */
-  leave(keys: string[], ticket: string, onLost?: () => void): Promise<void> {
-    const release = new Release(this.host, this.stopping.signal, LEAVE, keys, [ticket], onLost);
-    release.send();
-    return release.confirmed;
+  /** Releases or withdraws a ticket. */
+  leave(keys: string[], ticket: string, onAnswer?: OnAnswer): Promise<void> {
+    return this.send(LEAVE, keys, [ticket], onAnswer);
   }
 
-  /** Starts the interval of a rate's grant. */
-  spend(key: string, ticket: string): void {
-    const tickets = this.spendByKey.get(key)?.args;
-    if (tickets && tickets.length < BATCH_SIZE) tickets.push(ticket);
-    else this.spendByKey.set(key, this.defer(SPEND, key, [ticket]));
+  /** Resolves when Redis has confirmed the command, or has been silent for too long. It never rejects. */
+  send(script: string, keys: string[], args: string[], onAnswer?: OnAnswer): Promise<void> {
+    const release = new Release(this.host, this.stopping.signal, script, keys, args, onAnswer);
+    release.send();
+    return release.confirmed;
   }
 
   /** Waits for the releases under way, and then ends the retries, whose timers would keep the process alive. */
@@ -146,21 +146,6 @@ export class Releases {
     const releases = this.host.heartbeat.members().filter((member) => member instanceof Release);
     await Promise.all(releases.map((release) => release.confirmed));
     this.stopping.abort();
-  }
-
-  /** An interval must start after the caller has acted on its grant, and the caller does that later in this turn. */
-  private defer(script: string, key: string, args: string[]): Release {
-    const release = new Release(this.host, this.stopping.signal, script, [key], args);
-    if (this.deferred.length === 0) void sleep(0).then(() => this.sendDeferred());
-    this.deferred.push(release);
-    return release;
-  }
-
-  private sendDeferred(): void {
-    const { deferred } = this;
-    this.deferred = [];
-    this.spendByKey.clear();
-    for (const release of deferred) release.send();
   }
 }
 

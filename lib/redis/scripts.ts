@@ -147,6 +147,27 @@ seal(KEYS[1])
 return ${FOUND} + (unfinished and ${UNFINISHED} or 0)
 `;
 
+/**
+ * ARGV: a new ticket, then the tickets that it replaces. Changes what a rate's grant counts, by giving it a ticket
+ * of another weight with the same end. It also spends the grant, in case SPEND has not arrived.
+ */
+export const SET_COST = `${CLOCK}${LINE}
+${EVEN_WHEN_FULL}
+local key, ticket, freed = KEYS[1], ARGV[1], 0
+local weight, _, linger = terms(ticket)
+for index = 2, #ARGV do
+  local ends = tonumber(redis.call('ZSCORE', key, ARGV[index])) or 0
+  if ends > now then
+    freed = remove(key, ARGV[index]) - weight
+    redis.call('ZADD', key, math.min(ends, now + linger), ticket)
+    break
+  end
+end
+advance(key, freed)
+seal(key)
+return ${FOUND} + (unfinished and ${UNFINISHED} or 0)
+`;
+
 /** ARGV: milliseconds. Admits nobody to a rate for that long. It never shortens a pause. */
 export const PAUSE = `${CLOCK}${LINE}
 local ends = math.max(now + ARGV[1] * 1000, tonumber(redis.call('ZSCORE', KEYS[1], PAUSE)) or 0)

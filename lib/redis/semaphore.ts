@@ -1,8 +1,11 @@
 import { checkInteger } from '../core/check.js';
+import { type Defaults, defaultsOf, withDefaults } from '../core/defaults.js';
 import { present } from '../core/present.js';
-import type { HoldOptions, WaitOptions, WeightOptions } from '../core/types.js';
+import { definePort } from '../core/source.js';
+import type { DefaultsOptions, HoldOptions, WaitOptions, WeightOptions } from '../core/types.js';
 import { Coordinator, identifyNamed, type Request } from './coordinator.js';
 import { namedKeys } from './layout.js';
+import { redisPort } from './port.js';
 import type { AnyRedisClient, RedisGuard, RedisKeyOptions, RedisOptions } from './types.js';
 
 /**
@@ -18,16 +21,28 @@ import type { AnyRedisClient, RedisGuard, RedisKeyOptions, RedisOptions } from '
 export class RedisSemaphore {
   readonly #coordinator: Coordinator;
   readonly #redisKey: (key?: string) => string;
+  readonly #defaults: Defaults | undefined;
 
   static {
+    // eslint-disable-next-line @typescript-eslint/unbound-method -- it is compared, and never called
+    const { acquire } = this.prototype;
+    definePort(this.prototype, (semaphore) =>
+      redisPort('permits', acquire, semaphore.#coordinator, semaphore.#redisKey),
+    );
     present(this.prototype, (semaphore) =>
       semaphore.#coordinator.describe({ permits: semaphore.#coordinator.terms.limit }),
     );
   }
 
   /** @param permits A whole number, at least 1. A call goes by the number that its own process gave. */
-  constructor(client: AnyRedisClient, name: string, permits: number, options?: RedisOptions) {
+  constructor(
+    client: AnyRedisClient,
+    name: string,
+    permits: number,
+    options?: RedisOptions & DefaultsOptions,
+  ) {
     const identity = identifyNamed('RedisSemaphore', name, options);
+    this.#defaults = defaultsOf(identity, options);
     this.#redisKey = namedKeys(options?.prefix, 'semaphore', name);
     this.#coordinator = new Coordinator(
       client,
@@ -48,7 +63,7 @@ export class RedisSemaphore {
    * Cancellation: an abort or timeout takes no permit, and lets those behind it in if they fit.
    */
   acquire(options?: WaitOptions & WeightOptions & RedisKeyOptions): Promise<RedisGuard> {
-    return this.#coordinator.acquire(() => this.#request(options), options);
+    return this.#coordinator.acquire(() => this.#request(options), withDefaults(this.#defaults, options));
   }
 
   /** Takes `weight` permits if they are free and nobody is waiting. It waits only for Redis to answer. */
@@ -66,7 +81,17 @@ export class RedisSemaphore {
     fn: (guard: RedisGuard) => T | PromiseLike<T>,
     options?: HoldOptions & WeightOptions & RedisKeyOptions,
   ): Promise<T> {
-    return this.#coordinator.run(() => this.#request(options), fn, options);
+    return this.#coordinator.run(() => this.#request(options), fn, withDefaults(this.#defaults, options));
+  }
+
+  /**
+   * Waits until no call on this object holds or waits, and Redis has answered their releases or been silent
+   * for about a second. It takes nothing, and does not count as a waiter.
+   *
+   * Cancellation: an abort or timeout ends this wait alone. `cancelWaiters` and `close` do not end it.
+   */
+  whenIdle(options?: WaitOptions): Promise<void> {
+    return this.#coordinator.activity.whenIdle(options);
   }
 
   /** Rejects this object's waiting calls with `reason`, by default a `CancellationError`. Holders keep their permits. */

@@ -1,4 +1,4 @@
-import type { Guard, LockOptions } from '../core/types.js';
+import type { DefaultsOptions, Guard, LockOptions } from '../core/types.js';
 
 /**
  * A client from `ioredis` (`Redis`, `Cluster`) or from `redis` (`createClient`, `createCluster`). It is
@@ -23,7 +23,7 @@ export interface RedisOptions extends LockOptions {
 }
 
 /** Constructor options of `RedisKeyedMutex`. */
-export interface RedisKeyedMutexOptions extends RedisOptions {
+export interface RedisKeyedMutexOptions extends RedisOptions, DefaultsOptions {
   /**
    * Names the shard of a key. Keys of one shard share a hash slot, and shards spread over a cluster. `lockAll`
    * takes keys of one shard only. Every user of a prefix must shard alike, or they do not exclude each other.

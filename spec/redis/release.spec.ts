@@ -3,6 +3,7 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from '@jest/globals';
 import fc from 'fast-check';
+import { portOf } from '../../lib/core/source.js';
 import * as current from '../../lib/redis/index.js';
 import * as scripts from '../../lib/redis/scripts.js';
 import { deferred } from '../support/async.js';
@@ -67,6 +68,29 @@ describeRedis('beside version 0.1.0', () => {
     await run(released('SPEND'), keys, `old:1:2:3:${HOUR}`);
     expect([await rate.tryAcquire({ weight: 2 }), await rate.tryAcquire()]).toEqual([false, true]);
     expect(await run(released('JOIN'), keys, `old:2:1:3:${HOUR}`, 10_000, 0)).toBeLessThan(0);
+  });
+
+  test('a changed cost wakes, holds back and expires for that version too', async () => {
+    const keys = ['unpark:v1:rate:{api}'];
+    const [rate, messages] = [await rig.rate({ limit: 10, interval: HOUR }), await oldInbox()];
+    const used = async () => 0 - Number(await rig.admin.zscore(keys[0]!, 'used'));
+    const grant = await portOf(rate)!.ask({
+      weight: 10,
+      signal: new AbortController().signal,
+      onQueued() {},
+    });
+    grant.start();
+    expect(await run(released('JOIN'), keys, `old:1:4:10:${HOUR}`, 10_000, 1)).toBeLessThan(0);
+    grant.setCost(2);
+    await until(() => messages[0]?.startsWith('old:1:'));
+    grant.setCost(25);
+    await until(async () => (await used()) === 29);
+    expect(await run(released('JOIN'), keys, `old:2:1:10:${HOUR}`, 10_000, 0)).toBeLessThan(0);
+
+    const ours = (await rig.members()).find((member) => member.endsWith(`:25:10:${HOUR}`))!;
+    await rig.admin.zadd(keys[0]!, 1e15, ours);
+    expect(await run(released('JOIN'), keys, `old:3:6:10:${HOUR}`, 10_000, 0)).toBeGreaterThan(0);
+    expect(await used()).toBe(10);
   });
 
   test.each([

@@ -70,9 +70,10 @@ describeRedis("under users' tools", () => {
       const stopped = failure(run(() => {}, { signal: stop.signal }));
       stop.abort();
       expect((await stopped).name).toBe('AbortError');
-      const usersOwnCall = (timeout: number) => run(() => {}, { timeout });
-      for (const timeout of [0, 5])
-        expect((await failure(usersOwnCall(timeout))).stack).toContain('usersOwnCall');
+      const plainCaller = () => run(() => {}, { timeout: 0 });
+      expect((await failure(plainCaller())).stack).toContain('plainCaller');
+      const asyncCaller = async () => void (await run(() => {}, { timeout: 5 }));
+      expect((await failure(asyncCaller())).stack).toContain('asyncCaller');
     },
   );
 

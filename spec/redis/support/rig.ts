@@ -1,6 +1,7 @@
 import { basename } from 'node:path';
 import { afterAll, afterEach, describe, expect, test } from '@jest/globals';
 import { hasRedisServer, INSTALL_HINT, startRedisServer } from '../../../examples/redis-bank/redis-server.js';
+import type { DefaultsOptions } from '../../../lib/index.js';
 import {
   RedisKeyedMutex,
   type RedisKeyedMutexOptions,
@@ -87,8 +88,8 @@ export class Rig {
     return this.closing(new RedisKeyedMutex(await this.client(port), options));
   }
 
-  async semaphore(permits: number, options?: RedisOptions) {
-    return this.closing(new RedisSemaphore(await this.client(), 'pool', permits, options));
+  async semaphore(permits: number, options?: RedisOptions & DefaultsOptions, port?: number) {
+    return this.closing(new RedisSemaphore(await this.client(port), 'pool', permits, options));
   }
 
   async rate(options: RedisRateLimiterOptions, port?: number) {

@@ -1,0 +1,74 @@
+// The port through which a limiter asks a `RedisSemaphore` or a `RedisRateLimiter`. See core/source.ts.
+import type { SourceAsk, SourceGrant, SourcePort } from '../core/source.js';
+import type { Coordinator } from './coordinator.js';
+import type { LeaseGuard } from './guard.js';
+import type { Spending, SpentGrant } from './spending.js';
+import type { RedisKeyOptions } from './types.js';
+
+class PermitGrant implements SourceGrant {
+  constructor(protected readonly guard: LeaseGuard) {}
+
+  start(): void {}
+
+  setCost(_cost: number): void {}
+
+  release(): void {
+    // This first checks the clock, so a lease that expired in a stall is still reported.
+    void this.guard.release();
+    this.guard.onLost = undefined;
+  }
+
+  onLost(listener: (error: Error) => void): void {
+    const { guard } = this;
+    guard.checkExpiry();
+    if (guard.released) return;
+    if (guard.lost) listener(guard.lost);
+    else guard.onLost = listener;
+  }
+}
+
+/** Until `start`, room in a rate is held under a lease, as a permit is. */
+class RateGrant extends PermitGrant {
+  private spent: SpentGrant | undefined = undefined;
+
+  constructor(
+    guard: LeaseGuard,
+    private readonly spending: Spending,
+  ) {
+    super(guard);
+  }
+
+  override start(): void {
+    if (!this.guard.released) this.spent = this.guard.spend();
+  }
+
+  override setCost(cost: number): void {
+    if (this.spent) this.spending.setCost(this.spent, cost);
+  }
+}
+
+export function redisPort(
+  kind: SourcePort['kind'],
+  acquire: unknown,
+  coordinator: Coordinator,
+  redisKey: (key?: string) => string,
+): SourcePort {
+  const grantOf = (guard: LeaseGuard): SourceGrant =>
+    kind === 'rate' ? new RateGrant(guard, coordinator.spending) : new PermitGrant(guard);
+  return {
+    kind,
+    isLocal: false,
+    acquire,
+    ask(ask: SourceAsk): Promise<SourceGrant> {
+      // `requestFor` checks the key.
+      const options = ask as SourceAsk & RedisKeyOptions;
+      return coordinator
+        .acquire(
+          () => coordinator.requestFor(redisKey, options),
+          options,
+          () => ask.onQueued(),
+        )
+        .then(grantOf);
+    },
+  };
+}

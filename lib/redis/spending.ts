@@ -1,0 +1,76 @@
+// What happens to a rate's grant once it is used. Redis is told in a later turn of the event loop, because the
+// interval must start after the caller has acted on the grant.
+import { sleep } from '../core/sleep.js';
+import type { Backend } from './backend.js';
+import { addToGroup, batchesOf } from './batches.js';
+import { type Terms, ticketName } from './layout.js';
+import type { Releases } from './releases.js';
+import { SET_COST, SPEND } from './scripts.js';
+
+/** Redis adds up costs as doubles. A cost above the limit is cut down to this, so that the sum stays exact. */
+const HIGHEST_COST = 2 ** 40;
+
+interface SpendingHost {
+  readonly backend: Backend;
+  readonly terms: Terms;
+  readonly releases: Releases;
+}
+
+/** A grant that counts in a rate. */
+export interface SpentGrant {
+  readonly key: string;
+  /**
+   * A ticket's weight is part of its name, so a new cost is a new ticket. Redis has one of these, oldest first.
+   * Each change names them all, so changes may be resent or arrive out of order, and the latest still wins.
+   */
+  tickets: string[];
+}
+
+export class Spending {
+  /** While something is waiting to be sent, resolves when it has been sent. */
+  sent: Promise<void> | undefined = undefined;
+  private readonly ticketsByKey = new Map<string, string[]>();
+  private readonly newCosts = new Map<SpentGrant, number>();
+
+  constructor(private readonly host: SpendingHost) {}
+
+  /** Makes the grant count for one interval. */
+  spend(key: string, ticket: string): SpentGrant {
+    addToGroup(this.ticketsByKey, key, ticket);
+    this.sendLater();
+    return { key, tickets: [ticket] };
+  }
+
+  /** Changes what the grant counts for the rest of its interval. */
+  setCost(grant: SpentGrant, cost: number): void {
+    // A ticket with any other weight would break the scripts of every process that shares the rate.
+    if (!Number.isInteger(cost) || cost < 0) return;
+    this.newCosts.set(grant, Math.min(cost, Math.max(HIGHEST_COST, this.host.terms.limit + 1)));
+    this.sendLater();
+  }
+
+  private sendLater(): void {
+    this.sent ??= sleep(0).then(() => this.send());
+  }
+
+  private send(): void {
+    this.sent = undefined;
+    for (const [key, tickets] of this.ticketsByKey) {
+      for (const batch of batchesOf(tickets)) void this.host.releases.send(SPEND, [key], batch);
+    }
+    for (const [grant, cost] of this.newCosts) this.sendCost(grant, cost);
+    this.ticketsByKey.clear();
+    this.newCosts.clear();
+  }
+
+  private sendCost(grant: SpentGrant, cost: number): void {
+    const { backend, terms, releases } = this.host;
+    const ticket = ticketName(backend.subscriber.id, backend.subscriber.nextSerial(), cost, terms);
+    const replaced = grant.tickets;
+    grant.tickets = [...replaced, ticket];
+    void releases.send(SET_COST, [grant.key], [ticket, ...replaced], () => {
+      const index = grant.tickets.indexOf(ticket);
+      if (index > 0) grant.tickets = grant.tickets.slice(index);
+    });
+  }
+}
