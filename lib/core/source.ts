@@ -13,6 +13,11 @@ export interface SourcePort {
   readonly acquire?: unknown;
   /** Works as `acquire` does, but ignores the object's `defaults`. It rejects, and never throws. */
   ask(request: SourceAsk): Promise<SourceGrant>;
+  /**
+   * For a task of cost 0, which never asked this rate but now has a cost: a grant that counts 0 and started
+   * `age` milliseconds ago. It waits for nothing, and its `setCost` works as any other's.
+   */
+  backdate?(age: number, key: unknown): Pick<SourceGrant, 'setCost'>;
 }
 
 export interface SourceAsk {
