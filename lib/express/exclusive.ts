@@ -14,7 +14,7 @@ import type {
 } from './types.js';
 import { wrap } from './wrap.js';
 
-/** As they were at load, so that a later patch of the prototype is told from them too. */
+/** The methods as they were at load, to tell whether a subclass or a spy has replaced them. */
 const { withLock, withLocks } = KeyedMutex.prototype as KeyedLocks;
 
 /** What `exclusive` needs of its `locks`. A `KeyedMutex<string>` and a `RedisKeyedMutex` both have it. */
@@ -75,10 +75,12 @@ export function exclusive<H extends Handler>(
 export function exclusive(...args: unknown[]): Handler {
   const [handler, options] = splitArguments<ExclusiveOptions & { shed?: unknown }>(args);
   const route = checkRoute('exclusive', handler, options);
-  const { key = () => '', locks = new KeyedMutex<string>({ name: route.lockName }), shed } = options ?? {};
+  const { lockName: name, maxWaiters } = route;
+  const { key = () => '', locks = new KeyedMutex<string>({ name, maxWaiters }), shed } = options ?? {};
   checkFunction('key', key);
-  if (checkFlag('shed', shed))
+  if (checkFlag('shed', shed)) {
     throw new TypeError('shed is for limited with concurrency, got it in exclusive');
+  }
   if (typeof locks?.withLock !== 'function' || typeof locks.withLocks !== 'function') {
     throw badArgument('locks', 'a KeyedMutex or a RedisKeyedMutex', locks);
   }

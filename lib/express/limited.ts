@@ -2,7 +2,7 @@ import type { IncomingMessage } from 'node:http';
 import { badArgument, checkFlag, checkFunction, checkLimit, textKey } from '../core/check.js';
 import { Semaphore } from '../locks/semaphore.js';
 import { isLocal } from './need.js';
-import { checkRoute, splitArguments } from './route.js';
+import { checkRoute, type Route, splitArguments } from './route.js';
 import { RoutePermits } from './route-permits.js';
 import type {
   ForMount,
@@ -16,7 +16,7 @@ import type {
 } from './types.js';
 import { wrap } from './wrap.js';
 
-/** As it was at load, so that a later patch of the prototype is told from it too. */
+/** The method as it was at load, to tell whether a subclass or a spy has replaced it. */
 const { withPermit } = Semaphore.prototype as PermitSource;
 
 /** What `limited` needs of its `semaphore`. A `Semaphore` and a `RedisSemaphore` both have it. */
@@ -33,7 +33,7 @@ export type LimitedOptions<Req = IncomingMessage> = RouteOptions & {
     | {
         /** How many requests may be in the handler at once: a whole number from 1 up, or `Infinity`. */
         concurrency: number;
-        /** Once the line has not been empty for 100 ms, serves the newest first, whose clients still wait. */
+        /** Once the queue has not been empty for 100 ms, serves the newest requests first. */
         shed?: boolean | undefined;
         semaphore?: undefined;
       }
@@ -45,7 +45,7 @@ export type LimitedOptions<Req = IncomingMessage> = RouteOptions & {
       }
   );
 
-function permitsFor(options: Partial<LimitedOptions> | undefined, name: string): PermitSource {
+function permitsFor(options: Partial<LimitedOptions> | undefined, route: Route): PermitSource {
   const { concurrency, semaphore, key, shed } = options ?? {};
   if ((concurrency === undefined) === (semaphore === undefined)) {
     throw new TypeError(`limited needs concurrency or semaphore, got ${semaphore ? 'both' : 'neither'}`);
@@ -53,7 +53,7 @@ function permitsFor(options: Partial<LimitedOptions> | undefined, name: string):
   const sheds = checkFlag('shed', shed);
   if (semaphore === undefined) {
     const permits = Math.min(checkLimit('concurrency', concurrency, 1), Number.MAX_SAFE_INTEGER);
-    return new RoutePermits(name, permits, sheds);
+    return new RoutePermits(route.lockName, permits, sheds, route.maxWaiters);
   }
   if (typeof semaphore?.withPermit !== 'function') {
     throw badArgument('semaphore', 'a Semaphore or a RedisSemaphore', semaphore);
@@ -92,8 +92,8 @@ export function limited<H extends Handler>(handler: InContext<H>, options: Limit
 export function limited(...args: unknown[]): Handler {
   const [handler, options] = splitArguments<LimitedOptions>(args);
   const route = checkRoute('limited', handler, options);
-  const source = permitsFor(options, route.lockName);
-  const keyOf = options!.key;
+  const source = permitsFor(options, route);
+  const keyOf = options?.key;
   if (keyOf !== undefined) checkFunction('key', keyOf);
   return wrap(route, (req) => {
     const key = keyOf && textKey(keyOf(req));

@@ -9,8 +9,8 @@ export interface Need {
   readonly keys: readonly string[];
   readonly isPermit: boolean;
   /**
-   * Whether `enter` calls an unchanged method of this package's own local lock. That takes a light signal,
-   * and its guard is never lost.
+   * Whether `enter` calls an unchanged method of this package's own local lock. Such a lock needs no real
+   * `AbortSignal`, and has no lease to lose.
    */
   readonly isPlain: boolean;
   /** Runs the callback under the hold. */
@@ -22,15 +22,16 @@ export function isLocal(source: object): source is { readonly queueLength: numbe
   return source instanceof RoutePermits || 'isLocked' in source || 'availablePermits' in source;
 }
 
-export function overlaps(one: Need, other: Need): boolean {
-  if (one.source !== other.source) return false;
-  const keys = new Set(one.keys);
-  return other.keys.some((key) => keys.has(key));
+/** How many of the keys in `wanted` are among those in `held`. */
+export function countSharedKeys(held: Need, wanted: Need): number {
+  if (held.source !== wanted.source) return 0;
+  const heldKeys = new Set(held.keys);
+  return wanted.keys.filter((key) => heldKeys.has(key)).length;
 }
 
 /**
- * `guard`, with the `fence` of the wrapper around it where that one is what protects the data: `guard` has
- * none, or has only a permit's, which says nothing of the order in which the lock was held.
+ * `guard`, with the fence of the wrapper around it if that wrapper is what protects the data. That is so when
+ * `guard` has no fence, or only a permit's, which says nothing of the order in which the lock was held.
  */
 export function withFence(guard: RequestGuard, need: Need, fence: number | undefined): RequestGuard {
   if (fence === undefined || (guard.fence !== undefined && !need.isPermit)) return guard;

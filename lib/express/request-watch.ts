@@ -1,5 +1,6 @@
-// What has become of one request: whether its client is still there, and who has answered it.
+// Follows one request, and tells the wrappers that it is in whether its client is still there and who has answered.
 import type { IncomingMessage, ServerResponse } from 'node:http';
+import { badArgument } from '../core/check.js';
 import {
   type CloseListener,
   closeListenersOf,
@@ -7,52 +8,72 @@ import {
   isClosed,
   type RequestConnection,
 } from './connection.js';
+import { protectNextRequest } from './late-handler.js';
+import {
+  hasTimeoutListener,
+  interceptConnectTimeout,
+  isPastDeadline,
+  RequestTimeout,
+} from './request-timeout.js';
 import { type EndListener, ResponseEnd } from './response-end.js';
-import type { Visit } from './visit.js';
 
-/** What connect-timeout adds to a request. */
-export const hasTimedOut = (req: IncomingMessage): boolean =>
-  (req as { timedout?: unknown }).timedout === true;
+export interface RequestListener {
+  /** Nobody waits for the handler's answer any more. */
+  abort(reason: unknown): void;
+  hear(news: 'answered' | 'ended' | 'disconnected'): void;
+}
+
+export function checkRequest(req: IncomingMessage): void {
+  if (typeof req !== 'object' || !req) throw badArgument('req', 'a request', req);
+}
+
+export function checkResponse(res: ServerResponse): void {
+  if (typeof res?.end !== 'function') throw badArgument('res', 'a response', res);
+}
 
 // A property, because a WeakMap whose values refer to their keys slows every garbage collection.
 const watchKey = Symbol('unpark.watch');
 type Watched = { [watchKey]?: RequestWatch; res?: object };
 
 export class RequestWatch implements CloseListener, EndListener {
-  /** The wrappers that the request is waiting in or held by, in order of arrival. */
-  visits: readonly Visit[] = [];
-  /** Set when nobody waits for the handler's answer any more: the client has left, or was answered for it. */
-  departure: DOMException | undefined = undefined;
-  /** Whether the handler has ended the response, as far as can be told. */
-  answered: boolean;
-  /** Whether a `holdTimeout` has sent its error to `next`, so that the next answer is not the handler's. */
-  overdue = false;
+  /** In order of arrival. The array is replaced, never changed, so a listener may leave while it is being told. */
+  listeners: readonly RequestListener[] = [];
+  /** Set when the request is abandoned: the client has disconnected, or has had the answer to a timeout. */
+  abandonReason: DOMException | undefined = undefined;
+  /** Whether the handler has ended the response. */
+  isAnswered: boolean;
+  /** Set once a timeout's error is on its way to an error handler. */
+  timeout: RequestTimeout | undefined = undefined;
+  /** How many errors the request's wrappers have passed to `next`. */
+  errorCount = 0;
   readonly end: ResponseEnd;
   private readonly connection: RequestConnection | undefined;
-  private readonly closeListeners: Set<CloseListener> | undefined;
+  private closeListeners: Set<CloseListener> | undefined = undefined;
   private controller: AbortController | undefined = undefined;
+  /** Whether the handler has left the response to a stream, which never ends it once the request is abandoned. */
+  private isPiped = false;
+  private timeoutAnswerCallbacks: (() => void)[] | undefined = undefined;
 
   private constructor(
     readonly req: IncomingMessage,
     readonly res: ServerResponse,
-    intercepts: boolean,
   ) {
-    const connection = (this.connection = connectionOf(req));
-    this.end = new ResponseEnd(res, connection, this, intercepts);
-    this.answered = this.end.phase === 'ended';
-    this.closeListeners = connection && !this.answered ? closeListenersOf(connection).add(this) : undefined;
+    this.connection = connectionOf(req);
+    this.end = new ResponseEnd(res, this.connection, this);
+    this.isAnswered = this.end.state === 'ended';
+    this.noticeMissedTimeout();
+    if (this.isAnswered) return;
+    this.closeListeners = this.connection && closeListenersOf(this.connection).add(this);
+    interceptConnectTimeout(req, (emit) => this.raiseTimeout(undefined, emit));
   }
 
-  /**
-   * The request's one watch, made if need be, and up to date.
-   * @param intercepts Whether it may replace `res.end`, which only a wrapper needs.
-   */
-  static of(req: IncomingMessage, res: ServerResponse, intercepts: boolean): RequestWatch {
-    const watch = ((res as Watched)[watchKey] ??= new RequestWatch(req, res, intercepts));
-    // Adding to Express's request is slow, and it leads to its response anyway.
+  /** The request's one watch, made if need be, and up to date. */
+  static of(req: IncomingMessage, res: ServerResponse): RequestWatch {
+    const watch = (res as Watched)[watchKey] ?? new RequestWatch(req, res);
+    (res as Watched)[watchKey] = watch;
+    // Adding a property to Express's request is slow, and `req.res` leads to the watch anyway.
     if ((req as Watched).res !== res) (req as Watched)[watchKey] = watch;
-    watch.poll();
-    if (intercepts) watch.end.intercept();
+    watch.catchUp();
     return watch;
   }
 
@@ -60,56 +81,109 @@ export class RequestWatch implements CloseListener, EndListener {
     return (req as Watched)[watchKey] ?? ((req as Watched).res as Watched | undefined)?.[watchKey];
   }
 
-  /** Aborts with `departure`. Made on first use. */
+  /** Aborts with `abandonReason`. Made on first use. */
   get signal(): AbortSignal {
     this.controller ??= new AbortController();
-    if (this.departure) this.controller.abort(this.departure);
+    if (this.abandonReason) this.controller.abort(this.abandonReason);
     return this.controller.signal;
   }
 
-  /** Whether the client is gone, which after the handler's answer is no departure. */
+  /** A disconnect after the handler's answer does not abandon the request, so this can be true by itself. */
   get isDisconnected(): boolean {
     return isClosed(this.connection);
   }
 
-  /** Catches up with what has happened, but has yet to be announced by an event. */
-  poll(): void {
-    this.end.poll();
+  add(listener: RequestListener): void {
+    this.listeners = [...this.listeners, listener];
+  }
+
+  remove(listener: RequestListener): void {
+    this.listeners = this.listeners.filter((other) => other !== listener);
+    if (this.listeners.length > 0) return;
+    this.timeout?.dispose();
+    this.end.stopPolling();
+  }
+
+  /** Notices what has happened, but has not been announced by an event yet. */
+  catchUp(): void {
+    this.end.check();
     if (this.isDisconnected) this.connectionClosed();
   }
 
+  /** Calls `sendError`, which passes a timeout's error to `next`. The next answer is then not the handler's. */
+  raiseTimeout<T>(source: object | undefined, sendError: () => T): T {
+    this.timeout ??= new RequestTimeout(source);
+    return this.listeners.length > 0 ? this.timeout.raise(sendError) : sendError();
+  }
+
+  /** Calls `callback` now, or, if an error handler has yet to answer a timeout, once it has. */
+  afterTimeoutAnswer(callback: () => void): void {
+    if (!this.timeout || this.timeout.isAnswered) return callback();
+    this.timeoutAnswerCallbacks ??= [];
+    this.timeoutAnswerCallbacks.push(callback);
+  }
+
+  abandon(message: string): void {
+    if (this.abandonReason) return;
+    const reason = new DOMException(message, 'AbortError');
+    this.abandonReason = reason;
+    this.controller?.abort(reason);
+    for (const listener of this.listeners) listener.abort(reason);
+    if (this.isPiped) this.handlerAnswered();
+  }
+
   connectionClosed(): void {
-    this.end.poll();
-    if (!this.answered) this.depart('The client disconnected');
-    this.review();
+    this.end.check();
+    if (!this.isAnswered) this.abandon('The client disconnected');
+    this.tell('disconnected');
   }
 
   endCalled(): void {
-    if (this.overdue || hasTimedOut(this.req)) {
-      this.end.mute();
-      this.depart('The request timed out');
-    } else {
-      this.answered = true;
-    }
-    this.review();
+    this.noticeMissedTimeout();
+    const { timeout } = this;
+    if (!timeout) return this.handlerAnswered();
+    timeout.countAnswer();
+    this.end.mute();
+    if (this.end.outermost) protectNextRequest(this.req, this.res);
+    timeout.asHandler(() => {
+      this.abandon('The request timed out');
+      for (const callback of this.timeoutAnswerCallbacks ?? []) callback();
+    });
+  }
+
+  endCalledAgain(): void {
+    this.timeout?.countAnswer();
+    if (this.timeout?.handlerAnswered) this.handlerAnswered();
   }
 
   ended(): void {
     this.closeListeners?.delete(this);
-    this.review();
+    this.tell('ended');
   }
 
-  endCalledLate(): void {
-    this.answered = true;
-    this.review();
+  piped(): void {
+    if (!this.timeout) {
+      this.isPiped = true;
+      if (this.abandonReason) this.handlerAnswered();
+    } else if (this.timeout.isAnswered) {
+      this.endCalledAgain();
+    }
+    // Otherwise the stream may be the error handler's page, which says nothing about the handler.
   }
 
-  depart(message: string): void {
-    this.departure ??= new DOMException(message, 'AbortError');
-    this.controller?.abort(this.departure);
+  /** connect-timeout's event may have come before this watch was made, or not through the `emit` that it replaced. */
+  private noticeMissedTimeout(): void {
+    if (this.timeout || !isPastDeadline(this.req) || !hasTimeoutListener(this.req)) return;
+    this.timeout = new RequestTimeout(undefined);
+    this.timeout.isAnswered = this.isAnswered;
   }
 
-  review(): void {
-    for (const visit of this.visits) visit.review();
+  private handlerAnswered(): void {
+    this.isAnswered = true;
+    this.tell('answered');
+  }
+
+  private tell(news: Parameters<RequestListener['hear']>[0]): void {
+    for (const listener of this.listeners) listener.hear(news);
   }
 }

@@ -1,165 +1,181 @@
-// How far a response has got. A call of `res.end` is not the end: express-session first saves, and compression
-// first flushes. Nor is 'finish': it waits for a slow reader and for earlier pipelined responses, which may
-// themselves wait for this lock, and a disconnect suppresses it, or on HTTP/2 fakes it.
+// Tells when a response has really ended.
+//
+// A call of `res.end` is too early: express-session first saves, and compression first flushes. The 'finish' event
+// is too late: it waits for a slow reader, and for earlier pipelined responses, which may be waiting for this lock.
+// A disconnect also suppresses 'finish' on HTTP/1, and fakes it on HTTP/2.
 import type { ServerResponse } from 'node:http';
+import { backgroundTimer } from '../core/clock.js';
 import { isClosed, type RequestConnection } from './connection.js';
-import { callBack, ignoreLateWrites } from './late-writes.js';
+import { callBack, ignoreLateWrites } from './late-handler.js';
+import { tapWrites, watchPipes } from './node-internals.js';
 
 export interface EndListener {
-  /** Somebody has ended the response, though that may not have taken effect. */
+  /** Somebody has called `res.end`. Middleware may have deferred its effect. */
   endCalled(): void;
-  /** It has taken effect. */
+  /** The end has taken effect. */
   ended(): void;
-  /** The response was answered again after `mute`, and that was ignored. */
-  endCalledLate(): void;
+  /** The response was answered again after `mute`, and that answer was ignored. */
+  endCalledAgain(): void;
+  /** A stream that is going to end the response has been piped to it. */
+  piped(): void;
 }
 
 type Method = (...args: unknown[]) => unknown;
 
-/** Where a response's bytes go after all middleware: `_send` on HTTP/1, and the stream on HTTP/2. */
-interface Outlet {
-  _send?: Method;
-  stream?: { write: Method; end: Method };
-}
+/** The longest time between two looks at a deferred end, where its writes cannot be seen. */
+const SLOWEST_POLL_MS = 100;
 
-const follower = Symbol('unpark.end');
-type Followed = { [follower]: ResponseEnd };
+const endKey = Symbol('unpark.end');
+type Intercepted = { [endKey]: ResponseEnd };
 
-/** Shared, because V8 keeps accessors with its old objects, where closures would keep each request alive. */
+/** One for all responses, because V8 keeps accessors for long, and closures would keep each request in memory. */
 const endProperty: PropertyDescriptor = {
-  get(this: Followed): Method | undefined {
-    return this[follower].outermost;
+  get(this: Intercepted): Method | undefined {
+    return this[endKey].outermost;
   },
-  set(this: Followed, end: Method): void {
-    this[follower].addLayer(end);
+  set(this: Intercepted, end: Method): void {
+    if (Object.hasOwn(this, 'end')) return this[endKey].addLayer(end);
+    // `this` was made by `Object.create(res)`. Its `end` is its own, and must not replace that of `res`.
+    Object.defineProperty(this, 'end', { value: end, writable: true, enumerable: true, configurable: true });
   },
 };
 
 export class ResponseEnd {
-  /** `'deferred'` from the call of `end` until middleware has passed it on to Node. */
-  phase: 'open' | 'deferred' | 'ended';
-  /** What `res.end` gives, once it is intercepted. */
+  /** It is `'deferred'` from the call of `end` until middleware has passed that call on to Node. */
+  state: 'open' | 'deferred' | 'ended';
+  /** What `res.end` gives, once it is intercepted. Each middleware that replaces `end` adds a layer. */
   outermost: Method | undefined = undefined;
-  /** The layer through which the response was ended. Those below it are called by middleware. */
-  private called: Method | undefined = undefined;
+  /** The layer through which the response was ended. The layers below it are called by middleware. */
+  private calledLayer: Method | undefined = undefined;
   private hasMiddleware = false;
-  private muted = false;
+  private isMuted = false;
+  private cancelPoll: (() => void) | undefined = undefined;
 
   constructor(
     private readonly res: ServerResponse,
     private readonly connection: RequestConnection | undefined,
     private readonly listener: EndListener,
-    intercepts: boolean,
   ) {
-    this.phase = res.writableEnded ? 'ended' : 'open';
-    if (intercepts) this.intercept();
-    // For code that kept the original method. A cancelled HTTP/2 stream finishes without having ended.
-    res.on?.('finish', () => (res.writableEnded === false ? undefined : this.reach('ended')));
+    this.state = res.writableEnded ? 'ended' : 'open';
+    // For code that calls the original `end`. A cancelled HTTP/2 stream finishes without having ended.
+    res.on?.('finish', () => {
+      if (res.writableEnded !== false) this.reach('ended');
+    });
   }
 
   /**
-   * Whether a deferred end would go unnoticed. Once the client has gone, HTTP/2 ignores the call, and
-   * compression has destroyed the stream that would have made it.
+   * Whether a deferred end would go unnoticed. After a disconnect HTTP/2 ignores the call, and compression has
+   * destroyed the stream that would have made it.
    */
-  get isOutOfSight(): boolean {
+  get isHidden(): boolean {
     return this.isCancelledStream || (isClosed(this.connection) && !!this.res.getHeader('content-encoding'));
   }
 
-  /** From now on, sees each call of `res.end` as it is made, also where later middleware puts its own on top. */
+  /** From now on, sees each call of `res.end` as it is made, also where later middleware replaces the method. */
   intercept(): void {
-    if (this.outermost || this.phase !== 'open') return;
+    if (this.outermost || this.state !== 'open') return;
     const { res } = this;
     this.hasMiddleware = Object.hasOwn(res, 'end');
-    this.outermost = this.watched(Reflect.get(res, 'end') as Method);
+    this.outermost = this.layerOver(Reflect.get(res, 'end') as Method);
     // For speed. Express gives each response a hidden class of its own, which makes every access slow. Turning
     // a value into an accessor makes V8 use a dictionary instead.
     res.end = this.outermost as ServerResponse['end'];
     Object.defineProperty(res, 'end', endProperty);
-    (res as ServerResponse & Followed)[follower] = this;
+    (res as ServerResponse & Intercepted)[endKey] = this;
+    if (typeof res.on === 'function') watchPipes(res, () => this.listener.piped());
   }
 
   addLayer(end: Method): void {
     this.hasMiddleware = true;
-    this.outermost = this.watched(end);
+    this.outermost = this.layerOver(end);
   }
 
   /** Makes further writes to an intercepted response do nothing, as they would after a disconnect. */
   mute(): void {
     if (!this.outermost) return;
-    this.muted = true;
-    ignoreLateWrites(this.res, () => this.listener.endCalledLate());
+    this.isMuted = true;
+    ignoreLateWrites(this.res, () => this.listener.endCalledAgain());
   }
 
   /** Notices an end that has taken effect. */
-  poll(): void {
+  check(): void {
     if (this.res.writableEnded) this.reach('ended');
   }
 
-  private get isCancelledStream(): boolean {
-    return (this.res as Outlet).stream !== undefined && isClosed(this.connection);
+  /** Polls a deferred end, until `stopPolling` or until a tapped write shows that polling is not needed. */
+  startPolling(): void {
+    if (!this.cancelPoll) this.pollIn(1);
   }
 
-  private watched(end: Method): Method {
+  stopPolling(): void {
+    this.cancelPoll?.();
+    this.cancelPoll = undefined;
+  }
+
+  private get isCancelledStream(): boolean {
+    return 'stream' in this.res && isClosed(this.connection);
+  }
+
+  private layerOver(end: Method): Method {
     const layer: Method = (...args) => {
-      if (this.muted && (layer === this.called || this.res.writableEnded)) {
+      if (this.isMuted && (layer === this.calledLayer || this.res.writableEnded)) {
         callBack(args);
-        this.listener.endCalledLate();
+        this.listener.endCalledAgain();
         return this.res;
       }
-      const isFirst = this.called === undefined;
-      this.called ??= layer;
+      const isFirstCall = this.calledLayer === undefined;
+      this.calledLayer ??= layer;
       let result: unknown;
       try {
         result = end.apply(this.res, args);
       } catch (error) {
-        if (isFirst) this.called = undefined;
+        if (isFirstCall) this.calledLayer = undefined;
         throw error;
       }
-      if (isFirst) this.reach(this.isPutOff() ? 'deferred' : 'ended');
-      else this.poll();
+      if (isFirstCall) this.reach(this.wasDeferred() ? 'deferred' : 'ended');
+      else this.check();
       return result;
     };
     return layer;
   }
 
-  private isPutOff(): boolean {
+  private wasDeferred(): boolean {
     const { res } = this;
     if (this.isCancelledStream) return this.hasMiddleware && !res.writableEnded;
     // A mock's `end` has no effect to wait for.
     return res.writableEnded === false && (this.connection !== undefined || res.headersSent);
   }
 
-  private reach(phase: 'deferred' | 'ended'): void {
-    const before = this.phase;
+  private reach(state: 'deferred' | 'ended'): void {
+    const before = this.state;
     if (before === 'ended') return;
-    this.phase = phase;
+    this.state = state;
     if (before === 'open') this.listener.endCalled();
-    if (phase === 'ended') this.listener.ended();
-    else this.watchOutlet();
+    if (state === 'deferred') return this.followDeferredEnd();
+    this.stopPolling();
+    this.listener.ended();
   }
 
-  /**
-   * Middleware ends the response through the method that it captured, so only the outlet shows it. The outlet
-   * also stops pushing back, or compression would wait for a slow reader. The whole body is in memory by now.
-   */
-  private watchOutlet(): void {
-    const outlet = this.res as Outlet;
-    const { stream } = outlet;
-    const afterWrite = (): void => {
-      this.poll();
-      // Newer versions of Node gather a tick's chunks, and push back before any of them reaches the outlet.
-      if (this.res.writableNeedDrain) this.res.emit('drain');
-    };
-    const tap = (target: object, name: string): void => {
-      const original = Reflect.get(target, name) as Method;
-      Reflect.set(target, name, (...args: unknown[]) => {
-        const result = original.apply(target, args);
-        void Promise.resolve().then(afterWrite);
-        return result === false || result;
-      });
-    };
-    if (outlet._send) tap(outlet, '_send');
-    else if (stream) for (const name of ['write', 'end']) tap(stream, name);
+  /** The whole body is in memory by now, so back-pressure would only make compression wait for a slow reader. */
+  private followDeferredEnd(): void {
+    tapWrites(this.res, () => {
+      this.stopPolling();
+      void Promise.resolve().then(() => this.checkAndDrain());
+    });
     this.res.emit('drain');
+  }
+
+  private checkAndDrain(): void {
+    this.check();
+    // Newer versions of Node gather a tick's chunks, and push back before any of them reaches the tap.
+    if (this.res.writableNeedDrain) this.res.emit('drain');
+  }
+
+  private pollIn(ms: number): void {
+    this.cancelPoll = backgroundTimer(ms, () => {
+      // Compression writes one chunk for each 'drain', so poll quickly while it is being held back.
+      this.pollIn(this.res.writableNeedDrain ? 1 : Math.min(2 * ms, SLOWEST_POLL_MS));
+      this.checkAndDrain();
+    });
   }
 }

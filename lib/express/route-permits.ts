@@ -1,7 +1,8 @@
 // The permits of a route that was given `concurrency`: a line for each key that is in use.
 import { now } from '../core/clock.js';
 import { type GateWaiter, Hold } from '../core/hold.js';
-import { identify, type Identity } from '../core/identity.js';
+import { identifyLock, type Identity } from '../core/identity.js';
+import { KeyMap } from '../core/key-map.js';
 import { Permits } from '../core/gate.js';
 import type { SectionArguments } from './types.js';
 
@@ -42,27 +43,31 @@ class RouteLine extends Permits {
     super.reconsider();
     const { lines, concurrency } = this.table;
     // A line can be reconsidered again after it has gone, when its key may have a new one.
-    if (this.available === concurrency && lines.get(this.key) === this) lines.delete(this.key);
+    if (this.available === concurrency && lines.get(this.key) === this) lines.remove(this.key);
   }
 }
 
 export class RoutePermits {
   readonly identity: Identity;
-  readonly lines = new Map<string | undefined, RouteLine>();
+  readonly lines = new KeyMap<string | undefined, RouteLine>();
   queueLength = 0;
 
   constructor(
     name: string,
     readonly concurrency: number,
     readonly sheds: boolean,
+    maxWaiters: number = Infinity,
   ) {
-    this.identity = identify('Semaphore', { name });
+    this.identity = identifyLock('Semaphore', { name, maxWaiters });
   }
 
   withPermit(fn: SectionArguments[0], options: SectionArguments[1] & { key?: string }): Promise<void> {
     const { key } = options;
     let line = this.lines.get(key);
-    if (line === undefined) this.lines.set(key, (line = new RouteLine(this, key)));
+    if (line === undefined) {
+      line = new RouteLine(this, key);
+      this.lines.add(key, line);
+    }
     const section = line.run(new Hold(1), fn, options);
     // A call that was refused must not leave behind the line that was made for it.
     line.reconsider();

@@ -13,7 +13,9 @@ export interface Route {
   readonly label: string;
   /** For a lock that the route makes itself, so that diagnostics can tell routes apart. */
   readonly lockName: string;
-  /** What a named route publishes its times under, if no lock of its own does that. */
+  /** False if the user gave it `locks` or a `semaphore`. */
+  readonly hasOwnLock: boolean;
+  /** What a named route publishes its metrics under, if no lock of its own does that. */
   readonly published: Identity | undefined;
   /** Its stack shows the user's line, since only Express is on the stack of a request. */
   readonly origin: Error;
@@ -57,11 +59,13 @@ export function checkRoute(
     holdTimeout = Infinity,
   } = options;
   const label = `${wrapper}(${name ?? handler?.name ?? ''})`;
+  const hasOwnLock = Reflect.get(options, sourceOption) === undefined;
   return {
     handler,
     label,
     lockName: name ?? label,
-    published: name && Reflect.get(options, sourceOption) ? identity : undefined,
+    hasOwnLock,
+    published: name && !hasOwnLock ? identity : undefined,
     origin: new Error(),
     timeout: checkNumber('timeout', timeout),
     maxWaiters: checkLimit('maxWaiters', maxWaiters, 0),

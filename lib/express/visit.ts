@@ -1,296 +1,389 @@
-// One request on its way through one wrapper, and the rule for when it no longer needs its hold.
-//
-//   phase      what it waits for                                              then
-//   queued     the grant                                                      working
-//              or a refusal, a departure, or an error answer by another       over, and the handler never runs
-//   working    the handler's call, and its promise, to settle                 answering
-//   answering  the handler to end the response, call `next` or fail           closing
-//              or, once abandoned: nothing if it gave a promise, else grace
-//   closing    middleware to finish a deferred end, and the handlers inside   over, which releases
-//
-// A visit is abandoned when its client has departed, its `holdTimeout` has passed or its lease is lost. That
-// aborts its signal and those of the visits inside it, and never ends `working`.
+// A visit is one request on its way through one wrapper. It takes the lock, calls the handler, and decides when to
+// release. Where it cannot know that the work is over, it keeps the lock: an early release loses data.
 import { type AbortSubscriber, subscribe, unsubscribe } from '../core/abort.js';
-import { Alarm, now } from '../core/clock.js';
 import { isThenable } from '../core/check.js';
-import { type Stopwatch, tracer } from '../core/trace.js';
-import { isBacklogFull, joinBacklog } from './backlog.js';
-import { keepParams } from './keep-params.js';
+import { Alarm, now } from '../core/clock.js';
+import { IllegalStateError } from '../core/errors.js';
+import { Exit, isError } from './exit.js';
+import { visitEnded, visitStarted } from './idle.js';
+import { keepParams } from './late-handler.js';
 import { LightController } from './light-controller.js';
-import { isLocal, type Need, withFence } from './need.js';
-import { asFailure, asRefusal, holdTimedOut, withoutStacks } from './refusals.js';
-import { hasTimedOut, type RequestWatch } from './request-watch.js';
+import { LockCall } from './lock-call.js';
+import { countSharedKeys, type Need, withFence } from './need.js';
+import { asFailure, asRefusal, holdTimedOut } from './refusals.js';
+import { isPastDeadline } from './request-timeout.js';
+import type { RequestListener, RequestWatch } from './request-watch.js';
 import type { Route } from './route.js';
-import type { Next, RequestGuard } from './types.js';
+import type { Next, NodeHandler, RequestGuard } from './types.js';
 
-/** How long a deferred end that cannot be seen is given: longer where a session may be on its way to its store. */
-const UNSEEN_END_MS = 100;
-const UNSEEN_SAVE_MS = 1_000;
+export type VisitEvent =
+  | 'granted' // The lock is held.
+  | 'refused' // The wait for the lock failed.
+  | 'returned' // The handler returned no promise. The middleware form never has one.
+  | 'resolved' // The handler's promise resolved.
+  | 'threw' // The handler threw, or its promise rejected.
+  | 'answered' // The handler ended the response or called `next`, or its piped response lost its client.
+  | 'abandoned' // The client disconnected or had a timeout's answer, `holdTimeout` passed, or the lease was lost.
+  | 'disconnected' // The connection closed, also after the answer.
+  | 'ended' // No middleware is deferring the end of the response any more.
+  | 'graceEnded' // `disconnectGrace` passed.
+  | 'innerStopped' // The request stopped at a wrapper inside this one, so no handler is left to answer.
+  | 'innerPassedOn' // A wrapper inside this one called `next`, so a handler or an error handler is running.
+  | 'innerLeft'; // No wrapper inside this one holds any more.
 
-export class Visit implements AbortSubscriber {
-  /** Set from the grant on. */
+/** Each state, and the state that an event leads to. An event that is not listed changes nothing. */
+export const TRANSITIONS = {
+  // Waiting for the lock.
+  queued: { granted: 'running', refused: 'refused', abandoned: 'cancelled' },
+  cancelled: { granted: 'refused', refused: 'refused' },
+
+  // The handler has been called, and has not returned or its promise is pending. Nothing else can end these states.
+  running: {
+    returned: 'callback',
+    resolved: 'resolved',
+    threw: 'saving',
+    answered: 'runningAnswered',
+    abandoned: 'runningAbandoned',
+  },
+  runningAnswered: { returned: 'saving', resolved: 'saving', threw: 'saving' },
+  runningAbandoned: { returned: 'grace', resolved: 'saving', threw: 'saving', answered: 'runningAnswered' },
+
+  // The work is over, but the response is still open.
+  resolved: { answered: 'saving', abandoned: 'saving' },
+
+  // There is no promise, so only an answer shows that the work is over.
+  callback: { answered: 'saving', abandoned: 'grace', innerStopped: 'resolved' },
+  grace: { answered: 'saving', innerStopped: 'saving', graceEnded: 'graceOver' },
+  graceOver: { answered: 'closing', innerPassedOn: 'grace', innerLeft: 'expired' },
+
+  // The handler has finished. Middleware may still be saving a session, and a wrapper inside may still hold.
+  saving: { ended: 'closing', graceEnded: 'closing', abandoned: 'saving', disconnected: 'saving' },
+  closing: { innerLeft: 'done' },
+
+  // Nothing is held: the handler never ran, it has finished, or it may be running still.
+  refused: {},
+  done: {},
+  expired: {},
+} as const;
+
+export type VisitState = keyof typeof TRANSITIONS;
+
+const transitions: Record<VisitState, Partial<Record<VisitEvent, VisitState>>> = TRANSITIONS;
+
+/** The states in which the handler has not answered, so what the request does next happens under this hold. */
+const UNANSWERED: readonly VisitState[] = [
+  'running',
+  'runningAbandoned',
+  'resolved',
+  'callback',
+  'grace',
+  'graceOver',
+];
+
+/** How long to wait for a deferred end that cannot be seen. It is longer if a session may be on its way to its store. */
+const HIDDEN_END_MS = 100;
+const HIDDEN_SAVE_MS = 1_000;
+
+/** The visits of a request, outermost first. Nothing else listens to a watch. */
+export function visitsOf(watch: RequestWatch): readonly Visit[] {
+  return watch.listeners as readonly Visit[];
+}
+
+/** Tells `visits` that their request goes no further, because a wrapper has dropped it. */
+export function stopRequest(watch: RequestWatch, visits: readonly Visit[]): void {
+  // An error handler that calls `next()` can reach a wrapper too, while the timed-out handler is still running.
+  if (watch.timeout?.isErrorHandlerCalling) return;
+  for (const visit of visits) visit.dispatch('innerStopped');
+}
+
+export class Visit implements RequestListener, AbortSubscriber {
+  state: VisitState = 'queued';
+  /** Set while the lock is held. */
   guard: RequestGuard | undefined = undefined;
-  private phase: 'queued' | 'working' | 'answering' | 'closing' | 'over' = 'queued';
-  /** The visits whose handlers are waiting for what this one does, outermost first. */
-  readonly enclosing: readonly Visit[];
+  /** The visits whose holds cover this one, outermost first. */
+  private readonly outer: readonly Visit[];
+  /** If the request has met this wrapper before and still holds its keys, the guard of that hold. */
+  private readonly borrowedGuard: RequestGuard | undefined;
+  private readonly lockCall: LockCall | undefined;
   private readonly controller: AbortController | LightController;
-  /** Whether anything had been sent or had timed out before the request got here. Such a one runs. */
-  private readonly wasAnswered: boolean;
-  /** Whether the handler has called `next` or failed, or a visit inside has been the request's last stop. */
-  private handedOn = false;
-  /** Whether the handler's work is known to end with its `working` phase. */
-  private isTakenAtItsWord: boolean;
-  /** Whether an error has gone to `next`. */
-  private failed = false;
-  /** The error of `holdTimeout`, if it has gone to `next`. */
-  private overrun: Error | undefined = undefined;
+  private readonly exit: Exit;
+  /** The handler still runs if the response was sent, or had timed out, before the request queued. */
+  private readonly wasAnsweredBefore: boolean;
+  private hasPassedOn = false;
   private holdAlarm: Alarm | undefined = undefined;
   private graceAlarm: Alarm | undefined = undefined;
-  private graceEnd = Infinity;
-  private isGraceOver = false;
-  private leaveBacklog: (() => void) | undefined = undefined;
-  private readonly stopwatch: Stopwatch | undefined;
-  private done: Promise<void> | undefined = undefined;
-  private resolveDone: (() => void) | undefined = undefined;
+  private graceDeadline = Infinity;
+  /** The lock is held until this promise resolves. */
+  private hold: Promise<void> | undefined = undefined;
+  private endHold: (() => void) | undefined = undefined;
 
+  /** @param handler The route's, or an adapter for it. The middleware form has none. */
   constructor(
     private readonly route: Route,
-    readonly need: Need,
+    private readonly handler: NodeHandler | undefined,
+    private readonly need: Need,
     private readonly watch: RequestWatch,
-    private readonly next: Next,
+    next: Next,
   ) {
-    const { req, res } = watch;
-    this.enclosing = watch.visits.filter((visit) => visit.hasRequest);
+    const holders = visitsOf(watch).filter(({ guard }) => guard && !guard.released);
+    const lender = holders.find((visit) => visit.route === route && visit.holdsAllOf(need));
+    this.outer = holders.filter((visit) => visit === lender || UNANSWERED.includes(visit.state));
+    if (!lender && !need.isPermit && this.outer.some((visit) => countSharedKeys(visit.need, need) > 0)) {
+      throw new IllegalStateError(
+        `${route.label} needs a key that its request holds already: lock it only once`,
+      );
+    }
+    this.borrowedGuard = lender?.guard;
+    this.lockCall = lender ? undefined : new LockCall(route, need);
     this.controller = need.isPlain ? new LightController() : new AbortController();
-    this.wasAnswered = watch.answered || res.headersSent || hasTimedOut(req);
-    // Under express-ws there is no response to end: the work is over when the socket is.
-    this.isTakenAtItsWord = 'wsHandled' in req;
-    this.stopwatch = route.published && tracer?.stopwatch(route.published);
+    this.exit = new Exit(watch, next);
+    this.wasAnsweredBefore = watch.isAnswered || watch.res.headersSent || isPastDeadline(watch.req);
   }
 
-  /** For a request that reaches a wrapper after its departure, and goes no further. */
-  static endChainAround(watch: RequestWatch): void {
-    for (const visit of watch.visits) visit.handedOn = true;
-    watch.review();
-  }
-
-  /** Waits for the hold and runs the handler under it. Resolves when the hold has ended. */
+  /** Waits for the lock, and runs the handler under it. Resolves when the lock has been released. */
   async run(): Promise<void> {
-    const { route, need, watch } = this;
-    watch.visits = [...watch.visits, this];
-    const abandoned = this.enclosing.find((outer) => outer.isAbandoned);
+    visitStarted();
+    this.watch.add(this);
+    const abandoned = this.outer.find((visit) => visit.isAbandoned);
     if (abandoned) this.abort(abandoned.controller.signal.reason);
-    // A full backlog forbids waiting, not entering: with `maxWaiters: 0` it is always full.
-    const full = isBacklogFull(need, route.maxWaiters);
     try {
-      await this.enter(full);
+      if (this.lockCall) await this.lockCall.run((guard) => this.start(guard), this.controller.signal);
+      else await this.start(this.borrowedGuard!);
     } catch (error) {
-      if (this.done === undefined) return this.refuse(error, full);
-      // The lease was lost. Answering in place of a handler that is still working would make it throw.
-      await this.done;
-      if (!this.failed) this.report(asFailure(error));
+      if (this.hold) await this.reportLostLease(error);
+      else this.refuse(error);
+    } finally {
+      this.leave();
     }
   }
 
-  /** Abandons the visit. It releases nothing by itself. */
+  /** The only place where the state changes. */
+  dispatch(event: VisitEvent): void {
+    const state = transitions[this.state][event];
+    if (state === undefined) return;
+    this.state = state;
+    switch (state) {
+      case 'grace':
+        return this.setGraceDeadline(now() + this.route.disconnectGrace);
+      case 'saving':
+        return this.awaitDeferredEnd();
+      case 'graceOver':
+      case 'closing':
+        return this.checkInnerVisits();
+      case 'done':
+      case 'expired':
+        return this.release();
+    }
+  }
+
+  hear(news: 'answered' | 'ended' | 'disconnected'): void {
+    this.cancelIfTurnedAway();
+    this.dispatch(news);
+  }
+
+  /** Aborts the guard's signal, and those of the visits inside. That asks the handler to stop, and releases nothing. */
   abort(reason: unknown): void {
-    if (this.isAbandoned) return;
+    const isOver = this.hold !== undefined && this.guard === undefined;
+    if (this.isAbandoned || isOver) return;
     this.controller.abort(reason);
-    for (const visit of this.watch.visits) if (visit.enclosing.includes(this)) visit.abort(reason);
-    this.review();
-  }
-
-  /** Takes every step that the state of the request allows. */
-  review(): void {
-    const { watch, route } = this;
-    if (watch.departure) this.abort(watch.departure);
-    if (this.phase === 'queued' && this.isTurnedAway) {
-      this.abort(new DOMException('The request was answered while it waited', 'AbortError'));
+    for (const visit of visitsOf(this.watch)) {
+      if (visit.outer.includes(this)) visit.abort(reason);
     }
-    if (this.phase === 'answering') {
-      if (!this.hasRequestOpen || this.isGraceOver || (this.isAbandoned && this.isTakenAtItsWord))
-        this.close();
-      else if (this.isAbandoned) this.endGraceWithin(route.disconnectGrace);
-    }
-    if (this.phase !== 'closing') return;
-    if (watch.end.phase === 'deferred' && !this.isGraceOver) {
-      if (this.isAbandoned || watch.isDisconnected) this.endGraceWithin(route.disconnectGrace);
-      if (watch.end.isOutOfSight)
-        this.endGraceWithin('session' in watch.req ? UNSEEN_SAVE_MS : UNSEEN_END_MS);
-    } else if (!watch.visits.some((visit) => visit.keepsOpen(this))) {
-      this.finish();
-    }
+    this.dispatch('abandoned');
   }
 
   private get isAbandoned(): boolean {
     return this.controller.signal.aborted;
   }
 
-  private get hasRequestOpen(): boolean {
-    return !this.handedOn && !this.watch.answered;
+  private holdsAllOf(need: Need): boolean {
+    return countSharedKeys(this.need, need) === need.keys.length;
   }
 
-  /** Whether what the request does next happens under this hold. */
-  private get hasRequest(): boolean {
-    return !!this.guard && !this.guard.released && this.hasRequestOpen;
-  }
+  // Waiting for the lock
 
-  /** Whether the client has been told, or is about to be, that its request failed. */
+  /** Whether the client has been told, or is about to be told, that its request failed. */
   private get isTurnedAway(): boolean {
-    const { req, res, end, overdue } = this.watch;
-    if (overdue) return true;
-    if (this.wasAnswered) return false;
-    if (end.phase !== 'open' || res.headersSent) return res.statusCode >= 400;
-    // With no listener, connect-timeout leaves the answer to the handler.
-    return hasTimedOut(req) && req.listenerCount('timeout') > 0;
+    const { res, end, timeout } = this.watch;
+    if (timeout?.source) return true;
+    if (this.wasAnsweredBefore) return false;
+    if (end.state !== 'open' || res.headersSent) return res.statusCode >= 400;
+    return timeout !== undefined;
   }
 
-  /** A router or middleware cannot see a handler's promise, but a wrapper inside it can. */
-  private keepsOpen(outer: Visit): boolean {
-    return this.enclosing.includes(outer) && (this.route.handler !== undefined || this.overrun !== undefined);
+  private cancelIfTurnedAway(): void {
+    if (this.state !== 'queued' || !this.isTurnedAway) return;
+    this.abort(new DOMException('The request was answered while it waited', 'AbortError'));
   }
 
-  private enter(full: boolean): PromiseLike<unknown> {
-    const { need, route } = this;
-    const { source } = need;
-    const queued = isLocal(source) ? source.queueLength : undefined;
-    const options = { signal: this.controller.signal, timeout: full ? 0 : route.timeout };
-    const enter = (): PromiseLike<unknown> => need.enter((guard) => this.start(guard), options);
-    const traced = (): PromiseLike<unknown> => (tracer ? tracer.onBehalfOf(route.origin, enter) : enter());
-    const held = need.isPlain ? withoutStacks(traced) : traced();
-    // A local lock shows at once whether the call had to queue. Any other is waited for until it answers.
-    const waits = !isLocal(source) || source.queueLength !== queued;
-    if (waits && !full && this.phase === 'queued') this.leaveBacklog = joinBacklog(need);
-    return held;
+  private refuse(error: unknown): void {
+    const { watch, lockCall } = this;
+    this.dispatch('refused');
+    lockCall?.failed(error, this.isAbandoned);
+    if (watch.abandonReason || this.isTurnedAway) return stopRequest(watch, this.outer);
+    this.report(asRefusal(error, lockCall?.isBacklogFull ?? false, this.route, watch.res));
   }
 
-  private refuse(error: unknown, full: boolean): void {
-    const { watch } = this;
-    const isWanted = !watch.departure && !this.isTurnedAway;
-    if (!isWanted) this.endChain();
-    this.finish();
-    if (isWanted) this.report(asRefusal(error, full, this.route, watch.res));
-  }
+  // Running the handler
 
+  /** The callback that runs under the lock. */
   private start(guard: RequestGuard): Promise<void> {
     const { route, need, watch } = this;
-    this.leaveBacklog?.();
-    // A grant is final, though the client or a lease may have gone since.
-    watch.poll();
-    this.review();
+    // The client or the lease may have gone since the grant.
+    watch.catchUp();
+    this.cancelIfTurnedAway();
     if (!need.isPlain && guard.signal.aborted) this.abort(guard.signal.reason);
-    if (this.isAbandoned) throw this.controller.signal.reason;
+    this.dispatch('granted');
+    if (this.state === 'refused') throw this.controller.signal.reason;
 
-    this.phase = 'working';
-    this.guard = withFence(guard, need, this.enclosing.at(-1)?.guard!.fence);
-    this.done = new Promise((resolve) => (this.resolveDone = resolve));
-    this.stopwatch?.entered();
+    this.lockCall?.entered();
+    this.guard = this.borrowedGuard ?? withFence(guard, need, this.outerFence);
+    this.hold = new Promise((resolve) => {
+      this.endHold = resolve;
+    });
     if (!need.isPlain) subscribe(guard.signal, this);
     if (route.holdTimeout < Infinity) {
       this.holdAlarm = new Alarm(() => this.timeOut()).set(now() + route.holdTimeout);
     }
+    if (watch.isAnswered) this.dispatch('answered');
     this.callHandler();
-    return this.done;
+    return this.hold;
+  }
+
+  private get outerFence(): number | undefined {
+    return this.outer.findLast(({ guard }) => guard)?.guard?.fence;
   }
 
   private callHandler(): void {
     const { req, res } = this.watch;
-    const { handler } = this.route;
+    const { handler } = this;
     try {
-      // The middleware form sees no promise, and calling `next` is its work, not its end.
-      const result = handler ? handler(req, res, (error) => this.passOn(error)) : void this.next();
-      if (!isThenable(result)) return this.stopWorking();
-      this.isTakenAtItsWord = true;
-      Promise.resolve(result).then(
-        () => this.stopWorking(),
-        (error) => this.fail(error),
-      );
+      // For the middleware form, calling `next` is the start of the work and not its end.
+      const result = handler ? handler(req, res, (argument) => this.onNext(argument)) : void this.exit.next();
+      if (isThenable(result)) {
+        Promise.resolve(result).then(
+          () => this.dispatch('resolved'),
+          (error) => this.onThrow(error),
+        );
+      } else {
+        // Under express-ws no response is ever ended. The work is over when the socket closes.
+        this.dispatch('wsHandled' in req ? 'resolved' : 'returned');
+      }
     } catch (error) {
-      this.fail(error);
+      this.onThrow(error);
     }
   }
 
-  private stopWorking(): void {
-    this.phase = 'answering';
-    this.review();
-  }
-
-  private fail(error: unknown): void {
-    this.phase = 'answering';
-    this.passOn(asFailure(error));
+  private onThrow(error: unknown): void {
+    this.dispatch('threw');
+    this.report(asFailure(error));
   }
 
   /** The handler's `next`. */
-  private passOn(error: unknown): void {
-    const { watch } = this;
-    const isFailure = !!error && error !== 'route' && error !== 'router';
-    const { name, code } = (isFailure ? error : {}) as { name?: unknown; code?: unknown };
-    // connect-timeout inside a router speaks for a handler that works on.
-    if (code !== 'ETIMEDOUT' || !hasTimedOut(watch.req) || watch.end.phase !== 'open') {
-      this.handedOn = true;
-      // An error handler does not answer a second time.
-      if (this.overrun || (isFailure && (watch.departure || watch.overdue))) this.endChain();
-    }
-    watch.review();
-    if (!isFailure) {
-      // The following handlers must not serve a request that has been told 503.
-      if (!this.overrun) this.next(error);
-    } else if (!this.overrun || (error !== this.overrun && name !== 'AbortError')) {
-      this.report(error);
-    }
+  private onNext(argument: unknown): void {
+    const { timeout } = this.watch;
+    const isTimeoutLeaving = isError(argument) && this.mayTimeoutLeave;
+    // connect-timeout and error handlers inside a wrapped router call it too, while the handler is still running.
+    const isForConnectTimeout =
+      timeout && !timeout.source && (isTimeoutLeaving || timeout.isErrorHandlerCalling);
+    if (!isForConnectTimeout) this.dispatch('answered');
+    if (isError(argument)) return this.report(argument, isTimeoutLeaving);
+    // The following handlers must not serve a request that this wrapper has answered with 503.
+    if (timeout?.source === this) return;
+    this.passOn();
+    this.exit.next(argument);
   }
 
-  private report(error: unknown): void {
-    for (const visit of [this, ...this.enclosing]) visit.failed = true;
-    this.next(error);
+  private passOn(): void {
+    this.hasPassedOn = true;
+    for (const visit of this.outer) visit.dispatch('innerPassedOn');
+  }
+
+  // Errors
+
+  /** Whether a timeout has struck inside this wrapper, and its error may still come out through `next`. */
+  private get mayTimeoutLeave(): boolean {
+    const { timeout } = this.watch;
+    if (!timeout || timeout.isAnswered) return false;
+    if (timeout.isErrorHandlerCalling) return true;
+    return timeout.source instanceof Visit
+      ? timeout.source.outer.includes(this)
+      : !this.exit.followsConnectTimeout;
+  }
+
+  private report(error: unknown, isTimeoutLeaving: boolean = false): void {
+    if (!this.exit.maySendError(isTimeoutLeaving)) return this.logLateError(error);
+    this.passOn();
+    this.exit.sendError(error);
+  }
+
+  private logLateError(error: unknown): void {
+    const isAbortError = (error as Partial<Error>).name === 'AbortError';
+    if (this.isAbandoned && (error === this.controller.signal.reason || isAbortError)) return;
+    console.error(`unpark: ${this.route.label} failed again, after an error had gone to next:`, error);
+  }
+
+  private async reportLostLease(error: unknown): Promise<void> {
+    // Answering in place of a handler that is still running would make that handler throw.
+    await this.hold;
+    if (this.exit.hasRequestFailed) this.logLateError(asFailure(error));
+    else this.report(asFailure(error));
   }
 
   private timeOut(): void {
-    const { watch } = this;
-    if (this.guard!.released) return;
+    const { watch, exit } = this;
+    if (this.guard?.released) return;
     const error = holdTimedOut(this.route);
-    const { handedOn } = this;
-    // Before the checks, since a listener on the signal may answer or fail.
+    const wasUnanswered = UNANSWERED.includes(this.state);
+    // This comes before the checks, because a listener on the signal may answer or fail.
     this.abort(error);
-    if (handedOn || this.failed || watch.overdue) return;
-    if (watch.answered || watch.departure || watch.res.headersSent) return;
-    this.overrun = error;
-    watch.overdue = true;
-    keepParams(watch.req, () => watch.end.phase !== 'open');
-    this.report(error);
+    if (!wasUnanswered || exit.hasRequestFailed || watch.timeout) return;
+    if (watch.isAnswered || watch.abandonReason || watch.res.headersSent) return;
+    keepParams(watch.req, () => watch.end.state !== 'open');
+    watch.raiseTimeout(this, () => exit.sendError(error));
   }
 
-  /** Nothing further will end the response or call `next`, so the holds around this one need not wait for that. */
-  private endChain(): void {
-    for (const visit of [this, ...this.enclosing]) visit.handedOn = true;
+  // Releasing
+
+  private awaitDeferredEnd(): void {
+    const { watch } = this;
+    if (watch.end.state !== 'deferred') return this.dispatch('ended');
+    watch.end.startPolling();
+    let limit = this.isAbandoned || watch.isDisconnected ? this.route.disconnectGrace : Infinity;
+    if (watch.end.isHidden) limit = Math.min(limit, 'session' in watch.req ? HIDDEN_SAVE_MS : HIDDEN_END_MS);
+    this.setGraceDeadline(Math.min(this.graceDeadline, now() + limit));
   }
 
-  private endGraceWithin(ms: number): void {
-    this.graceEnd = Math.min(this.graceEnd, now() + ms);
-    this.graceAlarm ??= new Alarm(() => {
-      this.isGraceOver = true;
-      this.review();
-    });
-    this.graceAlarm.set(this.graceEnd);
+  private setGraceDeadline(deadline: number): void {
+    this.graceDeadline = deadline;
+    this.graceAlarm ??= new Alarm(() => this.dispatch('graceEnded'));
+    this.graceAlarm.set(deadline);
   }
 
-  private close(): void {
-    this.phase = 'closing';
-    if (this.hasRequestOpen && this.isTakenAtItsWord) this.endChain();
+  /** A router or middleware cannot see that a handler is still running, but a visit inside it can. */
+  private checkInnerVisits(): void {
+    const seesHandler = (visit: Visit): boolean => !!visit.handler || this.watch.timeout?.source === visit;
+    const isKeptOpen = visitsOf(this.watch).some((visit) => visit.outer.includes(this) && seesHandler(visit));
+    if (!isKeptOpen) this.dispatch('innerLeft');
   }
 
-  private finish(): void {
-    const { watch, guard } = this;
-    this.phase = 'over';
-    this.leaveBacklog?.();
+  private release(): void {
     this.holdAlarm?.clear();
     this.graceAlarm?.clear();
-    if (guard) {
-      if (!this.need.isPlain) unsubscribe(guard.signal, this);
-      this.stopwatch?.left();
+    if (this.guard && !this.need.isPlain) unsubscribe(this.guard.signal, this);
+    this.guard = undefined;
+    this.lockCall?.left();
+    this.endHold?.();
+  }
+
+  /** Runs once the lock has been released or refused, and any error has been reported. */
+  private leave(): void {
+    const { watch, outer } = this;
+    watch.remove(this);
+    if (this.state === 'done' && this.handler && !this.hasPassedOn && outer.length > 0) {
+      watch.afterTimeoutAnswer(() => stopRequest(watch, outer));
     }
-    watch.visits = watch.visits.filter((visit) => visit !== this);
-    this.resolveDone?.();
-    watch.review();
+    for (const visit of outer) visit.checkInnerVisits();
+    visitEnded();
   }
 }

@@ -1,13 +1,11 @@
 // The function that Express calls, for both wrappers and both forms.
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { IllegalStateError } from '../core/errors.js';
-import { type Need, overlaps } from './need.js';
+import type { Need } from './need.js';
 import { asFailure } from './refusals.js';
-import { checkRequest, checkResponse } from './request-signal.js';
-import { RequestWatch } from './request-watch.js';
+import { checkRequest, checkResponse, RequestWatch } from './request-watch.js';
 import type { Route } from './route.js';
-import type { Next } from './types.js';
-import { Visit } from './visit.js';
+import type { Next, NodeHandler } from './types.js';
+import { stopRequest, Visit, visitsOf } from './visit.js';
 
 const TRY_AGAIN_LATER = 1013;
 
@@ -23,7 +21,7 @@ interface UpgradedRequest extends IncomingMessage {
  */
 export function wrap<H>(route: Route, needOf: (req: IncomingMessage) => Need): H {
   const serve = (
-    served: Route,
+    handler: NodeHandler | undefined,
     req: IncomingMessage,
     res: ServerResponse,
     next: Next,
@@ -32,14 +30,10 @@ export function wrap<H>(route: Route, needOf: (req: IncomingMessage) => Need): H
     try {
       checkRequest(req);
       checkResponse(res);
-      const watch = RequestWatch.of(req, res, true);
-      if (watch.departure) return Visit.endChainAround(watch);
-      visit = new Visit(served, needOf(req), watch, next);
-      if (!visit.need.isPermit && visit.enclosing.some(({ need }) => overlaps(need, visit.need))) {
-        throw new IllegalStateError(
-          `${route.label} needs a key that its request holds already: lock it only once`,
-        );
-      }
+      const watch = RequestWatch.of(req, res);
+      watch.end.intercept();
+      if (watch.abandonReason) return stopRequest(watch, visitsOf(watch));
+      visit = new Visit(route, handler, needOf(req), watch, next);
     } catch (error) {
       return next(asFailure(error));
     }
@@ -50,11 +44,9 @@ export function wrap<H>(route: Route, needOf: (req: IncomingMessage) => Need): H
   const serveSocket = (req: UpgradedRequest, next: Next): Promise<void> | void => {
     const { ws, res } = req;
     const { handler } = route;
-    const adapted: Route = {
-      ...route,
-      handler: handler && ((_req, _res, pass) => handler(ws as never, req as never, pass)),
-    };
-    return serve(adapted, req, res, (error) => {
+    const adapter: NodeHandler | undefined =
+      handler && ((_req, _res, handlerNext) => handler(ws as never, req as never, handlerNext));
+    return serve(adapter, req, res, (error) => {
       if ((error as { status?: unknown } | undefined)?.status === 503) ws.close(TRY_AGAIN_LATER);
       next(error);
     });
@@ -64,7 +56,7 @@ export function wrap<H>(route: Route, needOf: (req: IncomingMessage) => Need): H
     const upgraded = res as unknown as UpgradedRequest | undefined;
     await (upgraded?.ws && upgraded.ws === (req as unknown)
       ? serveSocket(upgraded, next)
-      : serve(route, req, res, next));
+      : serve(route.handler, req, res, next));
   };
   // Diagnostics and errors name a route after its handler, also through nested wrappers.
   return Object.defineProperty(wrapper, 'name', { value: route.label }) as H;

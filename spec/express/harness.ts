@@ -34,6 +34,13 @@ export async function elapse(ms: number) {
   await settle();
 }
 
+/** Collects the errors that are written to `console.error`, until the end of the block. */
+export function captureLoggedErrors() {
+  const errors: any[] = [];
+  const spy = jest.spyOn(console, 'error').mockImplementation((...args) => void errors.push(args.at(-1)));
+  return { errors, [Symbol.dispose]: () => spy.mockRestore() };
+}
+
 export const requestText = (path: string, method = 'GET', body = '', headers = '') =>
   `${method} ${path} HTTP/1.1\r\nHost: localhost\r\n${headers}Content-Type: application/json\r\n` +
   `Content-Length: ${Buffer.byteLength(body)}\r\n\r\n${body}`;

@@ -4,7 +4,16 @@ import { Readable } from 'node:stream';
 import { fileURLToPath } from 'node:url';
 import { exclusive, guardOf, limited, requestSignal } from '../../lib/express/index.js';
 import { KeyedMutex, Semaphore, TimeoutError } from '../../lib/index.js';
-import { elapse, fakeClock, manualHandlers, onEachExpress, requestText, settle, until } from './harness.js';
+import {
+  captureLoggedErrors,
+  elapse,
+  fakeClock,
+  manualHandlers,
+  onEachExpress,
+  requestText,
+  settle,
+  until,
+} from './harness.js';
 import { Leases } from './leases.js';
 
 onEachExpress('holdTimeout', (newSite) => {
@@ -184,12 +193,13 @@ onEachExpress('holdTimeout', (newSite) => {
     ['the reason of its signal', (reason: unknown) => reason, 0],
     ['an AbortError', () => new DOMException('stopped', 'AbortError'), 0],
     ['a fault of its own', () => new Error('bug'), 1],
-  ])('reports a handler that then fails with %s only if that is news', async (_what, errorOf, reports) => {
+  ])('logs a handler that then fails with %s only if that is news', async (_what, errorOf, logs) => {
+    using logged = captureLoggedErrors();
     const { site, locks, reject, after } = await setUp('promising');
     await elapse(100);
     reject(errorOf(site.errors[0]));
     await settle();
-    expect([locks.size, after.length]).toEqual([0, reports]);
+    expect({ held: locks.size, after, logs: logged.errors.length }).toEqual({ held: 0, after: [], logs });
   });
 
   it('answers for a handler that returned and forgot to', async () => {

@@ -8,7 +8,16 @@ import { randomBytes } from 'node:crypto';
 import { gunzipSync } from 'node:zlib';
 import { exclusive, guardOf, requestSignal } from '../../lib/express/index.js';
 import { KeyedMutex } from '../../lib/index.js';
-import { elapse, fakeClock, manualHandlers, onEachExpress, requestText, settle, until } from './harness.js';
+import {
+  captureLoggedErrors,
+  elapse,
+  fakeClock,
+  manualHandlers,
+  onEachExpress,
+  requestText,
+  settle,
+  until,
+} from './harness.js';
 
 const GZIP = 'Accept-Encoding: gzip\r\n';
 /** More than the sockets' buffers hold, and gzip cannot shrink it. */
@@ -347,6 +356,7 @@ onEachExpress('connect-timeout', (newSite) => {
   ])(
     'frees the middleware around a wrapped handler only if that then fails: it %s',
     async (_how, error, held) => {
+      using _logged = captureLoggedErrors();
       fakeClock();
       const site = newSite();
       const { callbackStyle, calls } = manualHandlers();
@@ -404,6 +414,7 @@ onEachExpress('connect-timeout', (newSite) => {
     ['before the timeout', 0],
     ['after it', 100],
   ])("takes a handler's own ETIMEDOUT %s for its end", async (_when, ms) => {
+    using _logged = captureLoggedErrors();
     const { site, locks, calls } = setUp('timeout', 'callbackStyle');
     site.app.use(
       (error: any, _req: Request, _res: Response, next: NextFunction) => error.status && next(error),
