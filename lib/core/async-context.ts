@@ -26,3 +26,21 @@ export function reentrantHoldStorage<T>(): AsyncLocalStorage<T | undefined> | un
 export function withoutReentrantHolds<A extends unknown[], T>(fn: (...args: A) => T, ...args: A): T {
   return reentrantHolds?.getStore() === undefined ? fn(...args) : reentrantHolds.run(undefined, fn, ...args);
 }
+
+/**
+ * Makes a function that runs its argument in a microtask, in the async context of this call. It needs no
+ * `AsyncLocalStorage`: an async function keeps its context across `await`. Pass it one function at a time.
+ */
+export function captureContext(): (fn: () => void) => void {
+  let handOver: (fn: () => void) => void;
+  async function runEach(): Promise<never> {
+    for (;;) {
+      const fn = await new Promise<() => void>((resolve) => {
+        handOver = resolve;
+      });
+      fn();
+    }
+  }
+  void runEach();
+  return (fn) => handOver(fn);
+}

@@ -1,25 +1,41 @@
+import { Heap, type HeapNode } from './heap.js';
 import { append, type Linked, type List, unlink } from './list.js';
 
-interface Lane<N> extends List<N> {
+interface Lane<N> extends List<N>, HeapNode {
   readonly priority: number;
-  /** Its place in the heap. */
-  index: number;
 }
 
+const isHigher = (a: { priority: number }, b: { priority: number }): boolean => a.priority > b.priority;
+
 /**
- * One FIFO list for each priority in use, in a binary heap with the highest on top. A step costs O(1)
- * in a lane that exists, and O(log lanes) when it opens or empties one.
+ * One FIFO list, a lane, for each priority in use. A step costs O(1) in a lane that exists, and O(log lanes)
+ * when it opens or empties one.
  */
 export class Lanes<N extends Linked<N>> {
-  readonly heap: Lane<N>[] = [];
+  readonly #heap = new Heap<Lane<N>>(isHigher);
   readonly #byPriority = new Map<number, Lane<N>>();
+
+  /** The lane of the highest priority. */
+  get top(): Lane<N> | undefined {
+    return this.#heap.first;
+  }
+
+  /** Every lane, in no useful order. */
+  get all(): readonly List<N>[] {
+    return this.#heap.nodes;
+  }
+
+  /** The lane of a priority that is in use. */
+  laneOf(priority: number): List<N> {
+    return this.#byPriority.get(priority)!;
+  }
 
   add(node: N, priority: number): void {
     let lane = this.#byPriority.get(priority);
     if (!lane) {
-      lane = { first: undefined, last: undefined, priority, index: 0 };
+      lane = { first: undefined, last: undefined, priority, heapIndex: 0 };
       this.#byPriority.set(priority, lane);
-      this.#place(lane, this.heap.length);
+      this.#heap.add(lane);
     }
     append(lane, node);
   }
@@ -29,23 +45,6 @@ export class Lanes<N extends Linked<N>> {
     unlink(lane, node);
     if (lane.first) return;
     this.#byPriority.delete(priority);
-    const filler = this.heap.pop()!;
-    if (filler !== lane) this.#place(filler, lane.index);
-  }
-
-  /** Moves the gap at `index` up or down to where `lane` belongs, and fills it. */
-  #place(lane: Lane<N>, index: number): void {
-    const { heap } = this;
-    for (;;) {
-      let next = (index - 1) >> 1;
-      if (!index || heap[next]!.priority > lane.priority) {
-        next = 2 * index + 1;
-        if (next + 1 < heap.length && heap[next + 1]!.priority > heap[next]!.priority) next++;
-        if (next >= heap.length || heap[next]!.priority < lane.priority) break;
-      }
-      (heap[index] = heap[next]!).index = index;
-      index = next;
-    }
-    (heap[index] = lane).index = index;
+    this.#heap.remove(lane);
   }
 }

@@ -18,11 +18,21 @@ export function append<N extends Linked<N>>(list: List<N>, node: N): void {
   list.last = node;
 }
 
+export function insertBefore<N extends Linked<N>>(list: List<N>, node: N, next: N): void {
+  const { previous } = next;
+  node.previous = previous;
+  node.next = next;
+  next.previous = node;
+  if (previous === undefined) list.first = node;
+  else previous.next = node;
+}
+
 export function unlink<N extends Linked<N>>(list: List<N>, node: N): void {
   const { previous, next } = node;
   if (previous === undefined) list.first = next;
   else previous.next = next;
   if (next === undefined) list.last = previous;
   else next.previous = previous;
-  node.previous = node.next = undefined;
+  node.previous = undefined;
+  node.next = undefined;
 }

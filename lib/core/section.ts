@@ -8,6 +8,8 @@ import type { Identity } from './identity.js';
 import { tracer } from './trace.js';
 import type { HoldOptions } from './types.js';
 
+type Callback<H, T> = (hold: H) => T | PromiseLike<T>;
+
 /** Checks what a callback form takes beyond the options of a wait. */
 export function checkSection(fn: unknown, options: HoldOptions | undefined): void {
   checkFunction('fn', fn);
@@ -17,31 +19,32 @@ export function checkSection(fn: unknown, options: HoldOptions | undefined): voi
 /**
  * Runs `fn` once `acquired` has fulfilled, and releases when `fn` has settled. Call this while still in
  * the submitter's code: the continuation attached here is what carries its async context to `fn`.
- * @param hold What `acquired` will give, where the caller knows that already.
+ * @param hold What `acquired` will give. Where the caller knows that already, it saves a closure.
  */
 export function runSection<H extends Hold, T>(
   acquired: Promise<H>,
-  fn: (hold: H) => T | PromiseLike<T>,
+  fn: Callback<H, T>,
   identity: Identity,
   holdTimeout: number | undefined,
   hold?: H,
 ): Promise<T> {
-  if (holdTimeout! < Infinity) return acquired.then(timed(fn, identity, holdTimeout!));
-  if (hold === undefined) return acquired.then((hold) => callAndRelease(hold, fn));
+  if (hold === undefined || holdTimeout !== undefined)
+    return acquired.then(sectionOf(fn, identity, holdTimeout));
   hold.task = fn;
-  return acquired.then(runTask) as Promise<T>;
+  return acquired.then(callOwnTask) as Promise<T>;
 }
 
-function runTask(hold: Hold): unknown {
-  return callAndRelease(hold, hold.task as (hold: Hold) => unknown);
+function callOwnTask(hold: Hold): unknown {
+  return callWithGuard(hold, hold.task as Callback<Hold, unknown>);
 }
 
-function timed<H extends Hold, T>(
-  fn: (hold: H) => T | PromiseLike<T>,
+/** The function that runs `fn` under a hold, and then releases it. Make it while the user's call is on the stack. */
+export function sectionOf<H extends Hold, T>(
+  fn: Callback<H, T>,
   identity: Identity,
-  holdTimeout: number,
-): (hold: H) => Promise<T> {
-  // Made now, while the user's call is on the stack.
+  holdTimeout: number = Infinity,
+): (hold: H) => T | Promise<T> {
+  if (holdTimeout === Infinity) return (hold) => callWithGuard(hold, fn);
   const error = new TimeoutError(`Held ${identity.label} for over ${holdTimeout} ms`, 'hold');
   return (hold) =>
     new Promise<T>((resolve, reject) => {
@@ -56,12 +59,17 @@ function timed<H extends Hold, T>(
     });
 }
 
-function callAndRelease<H extends Hold, T>(hold: H, fn: (hold: H) => T | PromiseLike<T>): T | Promise<T> {
+function callWithGuard<H extends Hold, T>(hold: H, fn: Callback<H, T>): T | Promise<T> {
+  // This doubles the cost of a section, so it is skipped where `fn` has no parameter and nothing can abort.
+  if (hold.scope || fn.length) keepSignalInSpread(hold);
+  return callAndRelease(hold, fn);
+}
+
+/** Calls `fn`, unless the caller's signal has aborted since the grant, and releases `hold` when it has settled. */
+export function callAndRelease<H extends Hold, T>(hold: H, fn: Callback<H, T>): T | Promise<T> {
   try {
-    // A callback that waits for the abort event would wait for ever, and keep what it holds.
+    // A callback that waits for the abort event would otherwise wait for ever, and keep what it holds.
     hold.scope?.checkParent();
-    // This doubles the cost of a section, so it is spared where `fn` names no parameter and nothing can abort.
-    if (hold.scope || fn.length) keepSignalInSpread(hold);
     const result = tracer ? tracer.run(hold, fn) : fn(hold);
     if (isThenable(result)) {
       const release = hold.release.bind(hold);

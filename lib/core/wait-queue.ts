@@ -12,7 +12,7 @@ import { Alarm } from './clock.js';
 import { countAsAbort, reportRefusal, tooManyWaiters, waitCancelled, waitTimeout } from './failures.js';
 import type { Identity } from './identity.js';
 import { Lanes } from './lanes.js';
-import { append, type List, unlink } from './list.js';
+import { append, insertBefore, type List, unlink } from './list.js';
 import { type TracedQueue, tracer } from './trace.js';
 import type { WaitOptions } from './types.js';
 import { type Waiter, type WaiterHost, withdrawTogether } from './waiter.js';
@@ -40,7 +40,8 @@ export class WaitQueue<W extends Waiter = Waiter> implements WaiterHost, List<Wa
    * which a rule must do when nobody waits, since the timer keeps the process alive.
    */
   reconsiderAt(time: number): void {
-    (this.alarm ??= new Alarm(() => this.reconsider())).set(time);
+    this.alarm ??= new Alarm(() => this.reconsider());
+    this.alarm.set(time);
   }
 
   /** Queues `waiter`, unless `timeout` or `maxWaiters` forbids waiting. `options` passed `checkWait`. */
@@ -63,11 +64,29 @@ export class WaitQueue<W extends Waiter = Waiter> implements WaiterHost, List<Wa
   add(waiter: W): void {
     waiter.queue?.remove(waiter);
     const priority = waiter.watch?.priority;
-    if (priority) (this.lanes ??= new Lanes()).add(waiter, priority);
-    else append(this, waiter);
+    if (priority) {
+      this.lanes ??= new Lanes();
+      this.lanes.add(waiter, priority);
+    } else {
+      append(this, waiter);
+    }
     waiter.queue = this;
     this.size++;
     tracer?.parked(waiter, (this as QueuePart).partOf ?? this);
+  }
+
+  /**
+   * Moves `waiter` ahead of the first waiter of its priority that `isLater` picks, if one is ahead of it.
+   * @param from A waiter of that priority which is ahead of it. The search starts there, and not at the front.
+   */
+  protected moveAhead(waiter: W, isLater: (other: W) => boolean, from?: W): void {
+    const priority = waiter.watch?.priority;
+    const list = priority ? this.lanes!.laneOf(priority) : this;
+    for (let other = from ?? list.first!; other !== waiter; other = other.next!) {
+      if (!isLater(other as W)) continue;
+      unlink(list, waiter);
+      return insertBefore(list, waiter, other);
+    }
   }
 
   /** Takes a waiter out, and does nothing else. Every way of leaving comes through here. */
@@ -82,7 +101,7 @@ export class WaitQueue<W extends Waiter = Waiter> implements WaiterHost, List<Wa
 
   /** The waiter whose turn it is. To grant one, use `peek`. */
   get head(): W | undefined {
-    const top = this.lanes?.heap[0];
+    const top = this.lanes?.top;
     return (top !== undefined && (top.priority > 0 || !this.first) ? top.first : this.first) as W | undefined;
   }
 
@@ -107,7 +126,7 @@ export class WaitQueue<W extends Waiter = Waiter> implements WaiterHost, List<Wa
   /** The waiters, in order within each priority. */
   toArray(): W[] {
     const waiters: W[] = [];
-    for (const list of [this, ...(this.lanes?.heap ?? [])]) {
+    for (const list of [this, ...(this.lanes?.all ?? [])]) {
       for (let waiter = list.first; waiter; waiter = waiter.next) waiters.push(waiter as W);
     }
     return waiters;

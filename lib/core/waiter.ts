@@ -19,7 +19,7 @@ export interface Watch {
   signal: AbortSignal | undefined;
   alarm: Alarm | undefined;
   reject: (error: unknown) => void;
-  priority: number;
+  readonly priority: number;
 }
 
 /** Queues that lost a waiter without granting it, so that the next in line may be able to go. */

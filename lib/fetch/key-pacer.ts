@@ -1,6 +1,6 @@
 // When one key may send, as far as its server has a say: a pause after a refusal, and the learned quotas.
 import { now } from '../core/clock.js';
-import type { Meter } from '../limits/budget.js';
+import type { Pacer } from '../limits/admission.js';
 import { backoff } from './back-off.js';
 import type { FetchTicket } from './fetch-ticket.js';
 import { readQuotas, readRetryAfter } from './headers.js';
@@ -9,7 +9,7 @@ import type { LearnedQuotas } from './learned-quotas.js';
 /** Keeps apart the retries that one pause has lined up. */
 const RETRY_GAP_MS = 10;
 
-export class KeyPacer implements Meter {
+export class KeyPacer implements Pacer<FetchTicket> {
   pausedUntil = 0;
   readonly #longestStop: number;
   readonly #quotas: LearnedQuotas | undefined;
@@ -33,9 +33,14 @@ export class KeyPacer implements Meter {
     );
   }
 
-  reserve(ticket: FetchTicket, sign: 1 | -1): void {
-    if (ticket.isRetry) this.#nextRetryAt = sign > 0 ? now() + RETRY_GAP_MS : 0;
-    this.#quotas?.reserve(ticket, sign, now());
+  reserve(ticket: FetchTicket): void {
+    if (ticket.isRetry) this.#nextRetryAt = now() + RETRY_GAP_MS;
+    this.#quotas?.reserve(ticket, 1, now());
+  }
+
+  unreserve(ticket: FetchTicket): void {
+    if (ticket.isRetry) this.#nextRetryAt = 0;
+    this.#quotas?.reserve(ticket, -1, now());
   }
 
   start(ticket: FetchTicket, time: number): void {

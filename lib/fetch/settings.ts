@@ -1,9 +1,8 @@
 // Checks the options of throttleFetch, fills in their defaults, and makes the gate that they describe.
 import { badArgument, checkFlag, checkFunction, checkLimit, checkNumber } from '../core/check.js';
-import { identifyLock } from '../core/identity.js';
+import { identifyLock, type Identity } from '../core/identity.js';
 import { warnOfUnknownOptions } from '../core/warnings.js';
-import { Admission } from '../limits/admission.js';
-import { policyOf } from '../limits/policy.js';
+import { type Admission, createAdmission, policyOf } from '../limits/admission.js';
 import { globalFetch } from './global-fetch.js';
 import { KeyPacer } from './key-pacer.js';
 import { LearnedQuotas } from './learned-quotas.js';
@@ -13,9 +12,10 @@ const OPTIONS =
   'name maxWaiters concurrency rate perKey key cost perOrigin retries retryIf attemptTimeout maxRetryAfter releaseOn readAhead unreadTimeout fetch';
 
 export interface FetchSettings extends Pick<RatedFetchOptions, 'key' | 'cost' | 'retryIf'> {
-  gate: Admission;
-  /** Where `'auto'` stands among the rates, or -1. */
-  autoPosition: number;
+  identity: Identity;
+  scheduler: Admission<KeyPacer>;
+  /** Without a rate, `cost` is ignored. */
+  hasRates: boolean;
   retries: number;
   attemptTimeout: number;
   maxRetryAfter: number;
@@ -29,9 +29,7 @@ export interface FetchSettings extends Pick<RatedFetchOptions, 'key' | 'cost' | 
 export function settingsOf(options: RatedFetchOptions): FetchSettings {
   const identity = identifyLock('throttleFetch', options);
   warnOfUnknownOptions('throttleFetch', options, OPTIONS.split(' '));
-  const policy = policyOf('throttleFetch', options, 'auto');
   const {
-    rate = [],
     perKey,
     key,
     cost,
@@ -50,16 +48,17 @@ export function settingsOf(options: RatedFetchOptions): FetchSettings {
   if (releaseOn !== 'body' && releaseOn !== 'headers') {
     throw badArgument('releaseOn', '"body" or "headers"', releaseOn);
   }
-  const hasKeys = key ?? perKey;
-  if (checkFlag('perOrigin', options.perOrigin)) {
-    if (hasKeys) throw badArgument('perOrigin', 'false beside key or perKey', true);
-    [policy.shared, policy.perKey] = [policy.perKey, policy.shared];
-  } else {
-    policy.sharesMaxWaiters = !hasKeys;
-  }
-  const autoPosition = [rate, perKey?.rate].flat().indexOf('auto');
-  policy.order = hasKeys ? 'rotation' : 'rank';
-  policy.newPacer = () => new KeyPacer(maxRetryAfter, autoPosition < 0 ? undefined : new LearnedQuotas());
+  const hasKeys = (key ?? perKey) !== undefined;
+  const perOrigin = checkFlag('perOrigin', options.perOrigin);
+  if (perOrigin && hasKeys) throw badArgument('perOrigin', 'false beside key or perKey', true);
+  const policy = policyOf({ name: 'throttleFetch', allowsAuto: true, appliesToEachKey: perOrigin }, options);
+  const hasAuto = policy.perKey.autoPosition !== undefined;
+  const scheduler = createAdmission(identity, policy, {
+    newPacer: () => new KeyPacer(maxRetryAfter, hasAuto ? new LearnedQuotas() : undefined),
+    keysTakeTurns: hasKeys,
+    sharesMaxWaiters: !hasKeys && !perOrigin,
+    lendsCallersSignal: true,
+  });
   return {
     retries: checkLimit('retries', retries, 0),
     attemptTimeout: checkNumber('attemptTimeout', attemptTimeout, 1),
@@ -68,8 +67,9 @@ export function settingsOf(options: RatedFetchOptions): FetchSettings {
     unreadTimeout: checkNumber('unreadTimeout', unreadTimeout, 0),
     holdsBodies:
       releaseOn === 'body' && Math.min(policy.shared.concurrency, policy.perKey.concurrency) < Infinity,
-    gate: new Admission(identity, policy),
-    autoPosition,
+    identity,
+    scheduler,
+    hasRates: policy.perKey.rateCount > 0,
     key,
     cost,
     retryIf,

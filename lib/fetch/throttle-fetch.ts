@@ -3,11 +3,11 @@ import { badArgument, checkWait } from '../core/check.js';
 import { now } from '../core/clock.js';
 import { TimeoutError } from '../core/errors.js';
 import { present } from '../core/present.js';
+import { checkCost } from '../limits/admission.js';
 import { sendWithin } from './attempt-timeout.js';
 import { backoff, BackOffQueue } from './back-off.js';
 import { FetchTicket } from './fetch-ticket.js';
 import { readRetryAfter } from './headers.js';
-import type { KeyPacer } from './key-pacer.js';
 import { type FetchInput, originOf, OutgoingRequest, referrerOf } from './outgoing-request.js';
 import { askRetryIf } from './retry-if.js';
 import { settingsOf } from './settings.js';
@@ -40,8 +40,9 @@ interface AttemptResult {
  */
 export function throttleFetch(options: RatedFetchOptions = {}): Fetch {
   const {
-    gate,
-    autoPosition,
+    identity,
+    scheduler,
+    hasRates,
     key,
     cost,
     retries,
@@ -53,21 +54,20 @@ export function throttleFetch(options: RatedFetchOptions = {}): Fetch {
     unreadTimeout,
     fetch,
   } = settingsOf(options);
-  const { identity } = gate;
-  // With no name it publishes no metrics: those are the gate's.
+  // With no name it publishes no metrics: those are the scheduler's.
   const backOffs = new BackOffQueue({ ...identity, name: undefined, maxWaiters: Infinity });
-  let arrivals = 0;
 
   /** Sends, and tells the key how that ended before the slot is given up, or the next request would slip through. */
   async function attemptOnce(
     { init, signal, chain }: OutgoingRequest,
     input: FetchInput,
     ticket: FetchTicket,
+    keyName: unknown,
   ): Promise<AttemptResult> {
     let response: Response | undefined;
     let error;
     try {
-      ticket.start();
+      scheduler.start(ticket);
       response = await (attemptTimeout < Infinity
         ? sendWithin(
             (signal) => fetch(input, { ...(chain && referrerOf(input as Request)), ...init, signal }),
@@ -83,14 +83,11 @@ export function throttleFetch(options: RatedFetchOptions = {}): Fetch {
       error = caught;
     }
     const time = now();
-    const keyQueue = ticket.keyQueue!;
-    let askedWait = (keyQueue.pacer as KeyPacer).land(ticket, time, response);
+    let askedWait = scheduler.withPacer(keyName, (pacer) => pacer.land(ticket, time, response));
     if (askedWait && response?.redirected && !key) {
-      const answering = gate.keys!.get(originOf(response.url));
-      (answering.pacer as KeyPacer).pauseFor(askedWait, time);
-      answering.reconsider();
+      const wait = askedWait;
+      scheduler.withPacer(originOf(response.url), (pacer) => pacer.pauseFor(wait, time));
     }
-    if (askedWait || autoPosition >= 0) keyQueue.reconsider();
     // Another failure pauses nobody, but its own retry waits as asked.
     if (retryIf) askedWait ??= readRetryAfter(response?.headers);
     return { response, error, askedWait, time };
@@ -116,31 +113,33 @@ export function throttleFetch(options: RatedFetchOptions = {}): Fetch {
   async function api(input: FetchInput, init?: RequestInit): Promise<Response> {
     const request = new OutgoingRequest(input, init);
     const { signal, method } = request;
-    const place = { signal, priority: -++arrivals };
+    const place = { signal };
     const attempts = retryIf || IDEMPOTENT.includes(method) ? retries + 1 : 1;
-    let ticket, response, failure;
+    let ticket: FetchTicket | undefined;
+    let response, failure;
     try {
       const summary = (key ?? cost) && request.summarize();
       const keyName = key ? key(summary!) : originOf(request.url);
       // Each promise would be a key of its own, and so under no limit.
       if (keyName instanceof Promise) throw badArgument('key', 'synchronous', key);
-      const costs = gate.costOf(cost?.(summary!));
+      const givenCost = cost?.(summary!);
+      const costs = hasRates ? checkCost(givenCost) : undefined;
+      const pausedUntil = (): number => scheduler.withPacer(keyName, (pacer) => pacer.pausedUntil);
       for (let attempt = 1; ;) {
-        ticket = await gate.admit(
-          new FetchTicket(costs, autoPosition, attempt > 1),
+        ticket = await scheduler.admit(
+          new FetchTicket(scheduler, costs, attempt > 1),
           keyName,
           place,
-          !!ticket,
+          ticket,
         );
-        const pacer = ticket.keyQueue!.pacer as KeyPacer;
         checkWait(place);
         // A pause may have begun since the grant.
-        if (now() < pacer.pausedUntil) {
+        if (now() < pausedUntil()) {
           ticket.release();
           continue;
         }
         const hasMore = attempt < attempts;
-        const result = await attemptOnce(request, request.take(hasMore ? readAhead : 0), ticket);
+        const result = await attemptOnce(request, request.take(hasMore ? readAhead : 0), ticket, keyName);
         const { error, askedWait = 0, time } = result;
         response = result.response;
         if (!(hasMore && (await shouldRetry(request, result, attempt, ticket)))) {
@@ -154,7 +153,7 @@ export function throttleFetch(options: RatedFetchOptions = {}): Fetch {
         ticket.release();
         checkWait(place);
         // Where the key's pause covers the wait, the retry can keep its place in line meanwhile.
-        if (!askedWait || time + askedWait > pacer.pausedUntil) {
+        if (!askedWait || time + askedWait > pausedUntil()) {
           await backOffs.waitUntil(time + (askedWait || backoff(attempt - 1)), signal);
         }
         attempt++;
@@ -170,20 +169,20 @@ export function throttleFetch(options: RatedFetchOptions = {}): Fetch {
 
   const throttle: Throttle = {
     get activeCount() {
-      return gate.active;
+      return scheduler.active;
     },
     get queueLength() {
-      return gate.pending + backOffs.size;
+      return scheduler.pending + backOffs.size;
     },
     cancelWaiters(reason) {
       backOffs.failAll(reason);
-      gate.failAll(reason);
+      scheduler.cancelWaiters(reason);
     },
   };
   for (const target of [throttle, api]) {
     present(
       target,
-      () => ({ name: identity.name, activeCount: gate.active, queueLength: throttle.queueLength }),
+      () => ({ name: identity.name, activeCount: scheduler.active, queueLength: throttle.queueLength }),
       identity.kind,
     );
   }

@@ -1,65 +1,122 @@
-import type { Lanes } from '../core/lanes.js';
+import type { HeapNode } from '../core/heap.js';
 import type { Linked } from '../core/list.js';
+import type { TracedQueue } from '../core/trace.js';
 import { WaitQueue } from '../core/wait-queue.js';
-import type { Admission } from './admission.js';
-import type { Budget, Meter } from './budget.js';
-import { RateWindow } from './rate-window.js';
-import type { Ticket } from './ticket.js';
+import type { Waiter } from '../core/waiter.js';
+import type { Cost } from './cost.js';
+import { LocalRates } from './local-rates.js';
+import type { Limits } from './policy.js';
 
-/** The waiting tickets of one key, and that key's own limits. `KeyRotation` says which key goes next. */
-export class KeyQueue extends WaitQueue<Ticket> implements Budget, Linked<KeyQueue> {
-  readonly concurrency: number;
-  readonly meters: Meter[];
-  readonly pacer: Meter | undefined;
-  used = 0;
-  isStalled = false;
-  /** How many of its tickets have slots, taken or reserved. */
-  holders = 0;
-  /** How many of its tickets wait inside a shared source. */
-  asking = 0;
-  /** The ticket for whose source the whole key waits. */
-  asker: Ticket | undefined = undefined;
-  /** Where the rotation keeps it, under what rank, and when it is due for another look. */
-  shelf: Lanes<KeyQueue> | undefined = undefined;
+/** What a key needs to know of a ticket. The payload is its weight. */
+export interface Task extends Waiter<number> {
+  readonly cost: Cost;
+  readonly priority: number;
+  /** Numbers the calls in order of arrival. */
+  readonly arrival: number;
+  /** Whether its next step is to ask a source of its own key. */
+  readonly needsKeySource: boolean;
+}
+
+/** One more limit for each key, which the scheduler's maker supplies: a server's pauses and quotas, say. */
+export interface Pacer<T = Task> {
+  /** At most `time` if `ticket` may go now. Otherwise when to look again, or `Infinity` until the pacer changes. */
+  readyAt(ticket: T, time: number): number;
+  /** Sets aside what `ticket` needs. Either `start` or `unreserve` follows. */
+  reserve?(ticket: T): void;
+  unreserve?(ticket: T): void;
+  start?(ticket: T, time: number): void;
+  /** From when on it has nothing to remember, so that its key may be forgotten. */
+  idleAt(): number;
+}
+
+/** What a key needs of its scheduler. */
+export interface KeyHost<T extends Task> extends TracedQueue {
+  /** The number of tickets in all keys' queues. */
+  queued: number;
+  /** Runs the grant loop, because the state of `changed` has changed. */
+  serve(changed?: KeyQueue<T>): void;
+}
+
+/** One key: its waiting tickets, and its own limits. `KeyRotation` says which key goes next. */
+export class KeyQueue<T extends Task> extends WaitQueue<T> implements Linked<KeyQueue<T>>, HeapNode {
+  readonly rates: LocalRates;
+  /** The slots that its tickets have taken or reserved. */
+  usedSlots = 0;
+  /** How many of its tickets are outside this queue: asking a source, or holding slots. */
+  away = 0;
+  /** How many of those wait in a source's line, and so count towards `maxWaiters`. */
+  waitingInSources = 0;
+  /** The ticket for whose source the whole key waits, if there is one. */
+  asker: T | undefined = undefined;
+  /** The ticket that was last put back. Tickets often return in order, so the next search starts here. */
+  private lastPutBack: T | undefined = undefined;
+
+  // Where the rotation keeps it. See key-rotation.ts.
+  shelf: KeyShelf<T> | undefined = undefined;
   rank = 0;
-  dueAt = 0;
-  previous: KeyQueue | undefined = undefined;
-  next: KeyQueue | undefined = undefined;
+  order = 0;
+  heapIndex = 0;
+  previous: KeyQueue<T> | undefined = undefined;
+  next: KeyQueue<T> | undefined = undefined;
 
+  /** @param partOf Diagnostics sees it in place of this queue, since all keys wait for the same slots. */
   constructor(
-    readonly gate: Admission,
+    readonly partOf: KeyHost<T>,
     readonly name: unknown,
+    readonly limits: Limits,
+    readonly pacer: Pacer<T> | undefined,
   ) {
-    super(gate.identity);
-    const { perKey, newPacer } = gate.policy;
-    this.concurrency = perKey.concurrency;
-    this.meters = perKey.rates.map((rate) => new RateWindow(rate));
-    this.pacer = newPacer?.();
-    if (this.pacer) this.meters.push(this.pacer);
+    super(partOf.identity);
+    this.rates = new LocalRates(limits.rates);
   }
 
-  /** Diagnostics sees one line for all keys, since they wait for each other's slots. */
-  get partOf(): Admission {
-    return this.gate;
+  /** When the key may be forgotten, once it has no ticket. */
+  get idleAt(): number {
+    return Math.max(this.rates.idleAt, this.pacer?.idleAt() ?? -Infinity);
   }
 
-  /** Only a ticket of higher priority may join the asker, and only in the line of a shared source. */
-  get waitsForSource(): boolean {
+  /** At most `time` if this key's limits allow `ticket` now. Otherwise when to look again, or `Infinity`. */
+  readyAt(ticket: T, time: number): number {
+    if (this.usedSlots + ticket.payload > this.limits.concurrency) return Infinity;
+    const ratesReadyAt = this.rates.readyAt(ticket.cost, time);
+    return this.pacer ? Math.max(ratesReadyAt, this.pacer.readyAt(ticket, time)) : ratesReadyAt;
+  }
+
+  /** Whether `ticket` must wait for the asker. A higher priority need not, unless the source is the key's own. */
+  waitsForAsker(ticket: T): boolean {
     const { asker } = this;
-    return !!asker && (asker.queue === this || this.head!.watch!.priority <= asker.watch!.priority);
+    return asker !== undefined && (asker.needsKeySource || ticket.priority <= asker.priority);
   }
 
-  override add(ticket: Ticket): void {
+  override add(ticket: T): void {
     super.add(ticket);
-    this.gate.queuedByKey++;
+    this.partOf.queued++;
   }
 
-  override remove(ticket: Ticket): void {
+  /** Adds a ticket that has been here before, ahead of those of its priority that arrived after it. */
+  putBack(ticket: T): void {
+    const hint = this.lastPutBack;
+    const isHintAhead =
+      hint !== undefined && hint.priority === ticket.priority && hint.arrival < ticket.arrival;
+    this.add(ticket);
+    this.moveAhead(ticket, (other) => other.arrival > ticket.arrival, isHintAhead ? hint : undefined);
+    this.lastPutBack = ticket;
+  }
+
+  override remove(ticket: T): void {
     super.remove(ticket);
-    this.gate.queuedByKey--;
+    this.partOf.queued--;
+    if (ticket === this.lastPutBack) this.lastPutBack = undefined;
   }
 
   override reconsider(): void {
-    this.gate.reconsider(this);
+    this.partOf.serve(this);
   }
+}
+
+/** An ordered set of keys. */
+export interface KeyShelf<T extends Task> {
+  readonly first: KeyQueue<T> | undefined;
+  add(key: KeyQueue<T>): void;
+  remove(key: KeyQueue<T>): void;
 }

@@ -1,103 +1,132 @@
-// Which key goes next. A key is on at most one shelf, so no step looks at more than the keys that it concerns:
+// The keys of one scheduler, and which of them goes next. A key is on at most one shelf, so no step has to look
+// at all keys:
 //
-//   ready     its first ticket passes the key's own limits. By priority, then in rotation.
-//   sleeping  its own rate allows that ticket at a known time. Earliest first.
-//   idle      it has no ticket, and is forgotten when its windows have passed. Earliest first.
-//   (none)    it waits for an event: a release of its own, or the answer of a source.
+//   ready     Its first ticket passes the key's own limits. By priority, then in rotation.
+//   sleeping  Its own rates allow that ticket at a known time. Earliest first.
+//   idle      It has no ticket, and is forgotten when its windows have passed. Earliest first.
+//   (none)    It waits for an event: one of its tasks to end, or a source to answer.
 import { backgroundTimer } from '../core/clock.js';
+import { Heap } from '../core/heap.js';
+import { KeyMap } from '../core/key-map.js';
 import { Lanes } from '../core/lanes.js';
-import type { Admission } from './admission.js';
-import { readyAt } from './budget.js';
-import { KeyQueue } from './key-queue.js';
+import type { KeyHost, KeyQueue, KeyShelf, Task } from './key-queue.js';
 
-/** A later call sweeps out a few idle keys. More than this many are worth a timer, in case none comes. */
+/** Later calls sweep out a few idle keys. More keys than this are worth a timer, in case no call comes. */
 const FEW_KEYS = 1000;
 
-const firstOn = (shelf: Lanes<KeyQueue>): KeyQueue | undefined => shelf.heap[0]?.first;
+/** Highest rank first, then lowest order. */
+function isBefore<T extends Task>(a: KeyQueue<T>, b: KeyQueue<T>): boolean {
+  return a.rank === b.rank ? a.order < b.order : a.rank > b.rank;
+}
 
-export class KeyRotation {
-  readonly byName = new Map<unknown, KeyQueue>();
-  readonly haveMeters: boolean;
-  readonly #ready = new Lanes<KeyQueue>();
-  readonly #sleeping = new Lanes<KeyQueue>();
-  readonly #idle = new Lanes<KeyQueue>();
-  readonly #gate: Admission;
+/** Highest rank first, then first come, first served. Unlike a heap, it takes the same time for any number of keys. */
+class TurnTaking<T extends Task> implements KeyShelf<T> {
+  readonly #lanes = new Lanes<KeyQueue<T>>();
+
+  get first(): KeyQueue<T> | undefined {
+    return this.#lanes.top?.first;
+  }
+
+  add(key: KeyQueue<T>): void {
+    this.#lanes.add(key, key.rank);
+  }
+
+  remove(key: KeyQueue<T>): void {
+    this.#lanes.remove(key, key.rank);
+  }
+}
+
+export class KeyRotation<T extends Task> {
+  readonly #byName = new KeyMap<unknown, KeyQueue<T>>();
+  readonly #ready: KeyShelf<T>;
+  readonly #sleeping = new Heap<KeyQueue<T>>(isBefore);
+  readonly #idle = new Heap<KeyQueue<T>>(isBefore);
+  readonly #host: KeyHost<T>;
+  readonly #takesTurns: boolean;
   #hasSweepTimer = false;
 
-  constructor(gate: Admission) {
-    this.#gate = gate;
-    this.haveMeters = !!(gate.policy.newPacer ?? gate.policy.perKey.rates.length);
+  /** @param takesTurns If false, the ready key whose first ticket arrived first goes next. */
+  constructor(host: KeyHost<T>, takesTurns: boolean) {
+    this.#host = host;
+    this.#takesTurns = takesTurns;
+    this.#ready = takesTurns ? new TurnTaking() : new Heap(isBefore);
   }
 
   /** The key whose turn it is. */
-  get current(): KeyQueue | undefined {
-    return firstOn(this.#ready);
+  get current(): KeyQueue<T> | undefined {
+    return this.#ready.first;
   }
 
   /** When the first sleeping key is due. */
   get wakeAt(): number {
-    return firstOn(this.#sleeping)?.dueAt ?? Infinity;
+    return this.#sleeping.first?.order ?? Infinity;
   }
 
-  /** The queue of a key, made if need be. One that gets no ticket is forgotten after its `reconsider`. */
-  get(name: unknown): KeyQueue {
-    let key = this.byName.get(name);
-    if (!key) this.byName.set(name, (key = new KeyQueue(this.#gate, name)));
-    return key;
+  get(name: unknown): KeyQueue<T> | undefined {
+    return this.#byName.get(name);
+  }
+
+  all(): KeyQueue<T>[] {
+    return this.#byName.values();
+  }
+
+  /** Remembers a new key. If it gets no ticket, the next `place` forgets it again. */
+  add(key: KeyQueue<T>): void {
+    this.#byName.add(key.name, key);
   }
 
   /** Wakes the keys that are due, and forgets those that have been idle for long enough. */
   advance(time: number): void {
-    for (let key; (key = firstOn(this.#sleeping)) && key.dueAt <= time;) this.shelve(key, time);
-    let key;
-    while ((key = firstOn(this.#idle)) && key.dueAt <= time) this.shelve(key, time);
-    if (!key || this.#hasSweepTimer || this.byName.size <= FEW_KEYS) return;
+    this.#placeDueKeys(this.#sleeping, time);
+    this.#placeDueKeys(this.#idle, time);
+    const nextIdle = this.#idle.first;
+    if (nextIdle === undefined || this.#hasSweepTimer || this.#byName.size <= FEW_KEYS) return;
     this.#hasSweepTimer = true;
-    backgroundTimer(key.dueAt - time, () => {
+    backgroundTimer(nextIdle.order - time, () => {
       this.#hasSweepTimer = false;
-      this.#gate.reconsider();
+      this.#host.serve();
     });
   }
 
-  /** Puts `key` where its state says. It keeps its place if that is where it is. */
-  shelve(key: KeyQueue, time: number): void {
+  /** Puts `key` on the shelf that its state calls for. If it is there already, it keeps its place. */
+  place(key: KeyQueue<T>, time: number): void {
     const { head } = key;
-    let shelf: Lanes<KeyQueue> | undefined;
-    let rank = 0;
-    if (head) {
-      const dueAt = (key.dueAt = key.waitsForSource ? Infinity : readyAt(key, head, time));
-      if (dueAt <= time) {
-        shelf = this.#ready;
-        // Asking the key's own source needs nothing that is shared, so it waits for no turn.
-        if (head.sources?.[0]?.isPerKey) rank = Infinity;
-        else if (this.#gate.policy.order !== 'rotation') rank = head.watch?.priority ?? 0;
-      } else if (dueAt < Infinity) {
-        shelf = this.#sleeping;
-        rank = -dueAt;
-      }
-    } else if (!key.holders) {
-      key.dueAt = time;
-      for (const meter of key.meters) key.dueAt = Math.max(key.dueAt, meter.idleAt());
-      if (key.dueAt > time) {
-        shelf = this.#idle;
-        // The keys of one millisecond share a lane.
-        rank = -Math.floor(key.dueAt);
-      } else if (key.name !== undefined && this.byName.get(key.name) === key) {
-        // Calls without a key are the common case, so their queue stays.
-        this.byName.delete(key.name);
-      }
-    }
-    if (shelf === key.shelf && rank === key.rank) return;
-    key.shelf?.remove(key, key.rank);
-    shelf?.add(key, rank);
-    key.shelf = shelf;
-    key.rank = rank;
+    if (head !== undefined) return this.#placeWaiting(key, head, time);
+    if (key.away > 0) return this.#move(key, undefined, 0, 0);
+    const { idleAt } = key;
+    if (idleAt > time) return this.#move(key, this.#idle, 0, idleAt);
+    this.#move(key, undefined, 0, 0);
+    // Calls without a key are the common case, so their queue stays.
+    if (key.name !== undefined && this.#byName.get(key.name) === key) this.#byName.remove(key.name);
   }
 
   /** Sends the current key behind the others of its priority. */
-  endTurn(key: KeyQueue): void {
-    if (!key.next) return;
-    this.#ready.remove(key, key.rank);
-    this.#ready.add(key, key.rank);
+  endTurn(key: KeyQueue<T>): void {
+    if (key.next === undefined) return;
+    this.#ready.remove(key);
+    this.#ready.add(key);
+  }
+
+  #placeWaiting(key: KeyQueue<T>, head: T, time: number): void {
+    const readyAt = key.waitsForAsker(head) ? Infinity : key.readyAt(head, time);
+    if (readyAt === Infinity) return this.#move(key, undefined, 0, 0);
+    if (readyAt > time) return this.#move(key, this.#sleeping, 0, readyAt);
+    // Asking the key's own source needs nothing that is shared, so it does not wait for a turn.
+    const rank = head.needsKeySource ? Infinity : head.priority;
+    this.#move(key, this.#ready, rank, this.#takesTurns ? 0 : head.arrival);
+  }
+
+  #placeDueKeys(shelf: KeyShelf<T>, time: number): void {
+    for (let key = shelf.first; key !== undefined && key.order <= time; key = shelf.first)
+      this.place(key, time);
+  }
+
+  #move(key: KeyQueue<T>, shelf: KeyShelf<T> | undefined, rank: number, order: number): void {
+    if (shelf === key.shelf && rank === key.rank && order === key.order) return;
+    key.shelf?.remove(key);
+    key.shelf = shelf;
+    key.rank = rank;
+    key.order = order;
+    shelf?.add(key);
   }
 }

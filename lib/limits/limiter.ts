@@ -1,19 +1,41 @@
-import { badArgument, checkFlag, checkFunction, checkLimit, checkOptions } from '../core/check.js';
+import { badArgument, checkFlag, checkFunction, checkLimit, checkOptions, weightOf } from '../core/check.js';
 import { identifyLock } from '../core/identity.js';
+import { CountWatch } from '../core/idle.js';
 import { present } from '../core/present.js';
-import { warnOfUnknownOptions } from '../core/warnings.js';
+import type { WaitOptions } from '../core/types.js';
 import { withdrawTogether } from '../core/waiter.js';
-import { Admission } from './admission.js';
-import { whenBelow } from './observers.js';
-import { PlainCall, plainCaller } from './plain-call.js';
+import { warnOfUnknownOptions } from '../core/warnings.js';
+import { checkCost } from './cost.js';
 import { policyOf } from './policy.js';
+import { Scheduler } from './scheduler.js';
 import { streamThrough } from './stream.js';
-import { runTask } from './task.js';
+import { plainRunner, PlainTicket, runTask } from './task.js';
 import { Ticket } from './ticket.js';
 import type { Limiter, LimiterOptions, RatedLimiterOptions } from './types.js';
 import { WeightCap } from './weight-cap.js';
 
 const OPTIONS = ['concurrency', 'rate', 'perKey', 'rejectOnClear', 'maxWaiters', 'name'];
+
+/** A function of its own, because a closure inside `limit` would slow the calls without arguments too. */
+function withArguments(fn: (...args: unknown[]) => unknown, args: unknown[]): () => unknown {
+  return () => fn(...args);
+}
+
+/** Makes the function that waits until `count`, one of the scheduler's, is below `n`. */
+function whenBelow(
+  scheduler: Scheduler,
+  count: () => number,
+): (n: number, options?: WaitOptions) => Promise<void> {
+  let watch: CountWatch | undefined;
+  return async (n, options) => {
+    checkLimit('n', n, 1);
+    if (watch === undefined) {
+      watch = new CountWatch(scheduler.identity, count);
+      scheduler.addWatcher(watch);
+    }
+    await watch.whenBelow(n, options);
+  };
+}
 
 /**
  * Makes a function that runs at most `concurrency` tasks at once, in order of arrival. It can replace
@@ -37,41 +59,57 @@ export function createLimiter(
   const identity = identifyLock('Limiter', settings);
   warnOfUnknownOptions('createLimiter', settings, OPTIONS);
   if (!(settings.rate ?? settings.perKey)) checkLimit('concurrency', settings.concurrency, 1);
-  const gate = new Admission(identity, policyOf('createLimiter', settings));
+  const policy = policyOf({ name: 'createLimiter' }, settings);
   const rejectOnClear = checkFlag('rejectOnClear', settings.rejectOnClear);
+  const scheduler = new Scheduler(identity, policy);
   const weights = new WeightCap();
-  const pendingBelow = whenBelow(gate, () => gate.pending);
-  const activeBelow = whenBelow(gate, () => gate.active);
-  const tasksBelow = whenBelow(gate, () => gate.pending + gate.active);
+  const runPlain = plainRunner(scheduler);
+  const whenTasksBelow = whenBelow(scheduler, () => scheduler.pending + scheduler.active);
+  /** True from a change of `concurrency` until that takes effect, in a microtask. */
+  let hasNewCap = false;
 
-  const limit = plainCaller(gate) as Limiter;
+  const limit = ((fn: (...args: unknown[]) => unknown, ...args: unknown[]): Promise<unknown> => {
+    if (typeof fn !== 'function') return Promise.reject(badArgument('fn', 'a function', fn));
+    const ticket = new PlainTicket(args.length > 0 ? withArguments(fn, args) : fn);
+    const result = runPlain(ticket);
+    // Until a higher cap takes effect, p-limit starts one waiting task for each new call.
+    if (hasNewCap && ticket.state === 'queued') scheduler.serve(undefined, 1);
+    return result;
+  }) as Limiter;
 
   const members: Pick<Limiter, keyof Limiter> = {
     get activeCount() {
-      return gate.active;
+      return scheduler.active;
     },
     get pendingCount() {
-      return gate.pending;
+      return scheduler.pending;
     },
     get queueLength() {
-      return gate.pending;
+      return scheduler.pending;
     },
     get isPaused() {
-      return gate.paused;
+      return scheduler.isPaused;
     },
     get concurrency() {
-      return gate.concurrency;
+      return scheduler.concurrency;
     },
     set concurrency(value) {
-      gate.concurrency = checkLimit('concurrency', value, 1);
-      weights.evict(value, gate);
+      scheduler.concurrency = checkLimit('concurrency', value, 1);
+      weights.lowerTo(value, () => scheduler.pendingTickets());
+      hasNewCap = true;
       // Not queueMicrotask, which fake timers freeze.
-      void Promise.resolve().then(() => gate.reconsider());
+      void Promise.resolve().then(() => {
+        hasNewCap = false;
+        scheduler.serve();
+      });
     },
     run(fn, options) {
       try {
-        const weight = weights.admit(Math.min(gate.concurrency, gate.policy.perKey.concurrency), options);
-        return runTask(gate, new Ticket(weight, gate.costOf(options?.cost)), options?.key, fn, options);
+        const weight = weightOf(options);
+        // A limiter with no rate ignores `cost`.
+        const cost = policy.perKey.rateCount > 0 ? checkCost(options?.cost) : undefined;
+        weights.note(weight);
+        return runTask(scheduler, new Ticket(weight, cost), options?.key, fn, options);
       } catch (error) {
         return Promise.reject(error);
       }
@@ -89,34 +127,22 @@ export function createLimiter(
       }
       return Promise.all(results);
     },
-    stream: (source, fn, options) => streamThrough(gate, source, fn, options),
-    pause() {
-      gate.paused = true;
-      // What a source granted during the pause would all start together at its end.
-      for (const request of gate.requests) request.abort();
-      gate.reconsider();
-    },
-    resume() {
-      gate.paused = false;
-      gate.reconsider();
-    },
-    whenIdle: async (options) => tasksBelow(1, options),
-    whenPendingBelow: async (n, options) => pendingBelow(checkLimit('n', n, 1), options),
-    whenActiveBelow: async (n, options) => activeBelow(checkLimit('n', n, 1), options),
+    stream: (source, fn, options) => streamThrough(scheduler, source, fn, options),
+    pause: () => scheduler.pause(),
+    resume: () => scheduler.resume(),
+    whenIdle: (options) => whenTasksBelow(1, options),
+    whenPendingBelow: whenBelow(scheduler, () => scheduler.pending),
+    whenActiveBelow: whenBelow(scheduler, () => scheduler.active),
     clearQueue() {
       const error: unknown = AbortSignal.abort().reason;
       withdrawTogether(() => {
-        for (const waiter of gate.toArray()) {
-          if (!rejectOnClear && (waiter instanceof PlainCall || (waiter as Ticket).plainTask)) {
-            // As in p-limit, its promise never settles.
-            waiter.resolve = () => {};
-            if (waiter.watch) waiter.watch.reject = () => {};
-          }
-          waiter.abort(error);
+        for (const ticket of scheduler.pendingTickets()) {
+          if (ticket instanceof PlainTicket && !rejectOnClear) ticket.drop(error);
+          else ticket.abort(error);
         }
       });
     },
-    cancelWaiters: (reason) => gate.failAll(reason),
+    cancelWaiters: (reason) => scheduler.cancelWaiters(reason),
   };
   present(
     limit,

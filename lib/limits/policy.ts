@@ -1,47 +1,58 @@
-// Turns the options `concurrency`, `rate` and `perKey` into the limits that a gate keeps.
+// Checks the options `concurrency`, `rate` and `perKey`, and turns them into a policy, which never changes.
 import { badArgument, checkFlag, checkFunction, checkLimit, checkNumber } from '../core/check.js';
+import { portOf } from '../core/source.js';
 import { warnOfUnknownOptions } from '../core/warnings.js';
-import type { Meter } from './budget.js';
+import { Source } from './source.js';
 import type { Rate, RateSource } from './types.js';
 
-/** A rate that is kept here. `position` is its place in a list of costs. */
+/** A rate that is kept in the limiter. `position` is its place in a list of costs. */
 export interface LocalRate extends Rate {
   readonly position: number;
 }
 
-/** A rate that is kept elsewhere. The library's own have a `queueLength`, and take `timeout` and `priority`. */
-export interface SourcedRate {
-  readonly source: RateSource & { readonly queueLength?: number; readonly [LOCAL_ACQUIRE]?: unknown };
-  readonly position: number;
-  readonly isPerKey: boolean;
+/** The limits of all tasks together, or those of one key. */
+export interface Limits {
+  readonly concurrency: number;
+  readonly rates: readonly LocalRate[];
+  /** In the order in which they are asked. A key's list goes on with the shared ones. */
+  readonly sources: readonly Source[];
+  /** How many rates there are, of any kind. A key's count includes the shared ones. */
+  readonly rateCount: number;
+  /** The position of `'auto'`, if it is among those rates. */
+  readonly autoPosition: number | undefined;
 }
 
-/** The limits of all tasks together, or of one key's. */
-export interface ScopeLimits {
-  concurrency: number;
-  rates: LocalRate[];
+export interface Policy {
+  readonly shared: Limits;
+  readonly perKey: Limits;
 }
 
-export interface AdmissionPolicy {
-  shared: ScopeLimits;
-  perKey: ScopeLimits;
-  /** In the order in which they are asked: those of a key first. */
-  sources: SourcedRate[];
-  /** How long a list of costs must be. */
-  rateCount: number;
-  /** Makes one more limit for each key. */
-  newPacer?: () => Meter;
-  /**
-   * For tickets whose `priority` is only a place in line. With `'rank'` it orders all tickets, and keys take
-   * no turns. With `'rotation'` it orders those of a key, and never lets one key pass another.
-   */
-  order?: 'rank' | 'rotation';
-  /** True where `maxWaiters` counts the tickets of all keys. */
-  sharesMaxWaiters?: boolean;
+/** The options as the user gave them. */
+export interface LimitOptions {
+  concurrency?: unknown;
+  rate?: unknown;
+  perKey?: unknown;
 }
 
-/** Marks a `RateLimiter`, also of another copy of the package. Its value shows whether `acquire` is overridden. */
-export const LOCAL_ACQUIRE = '__unparkAcquire';
+/** Who reads the options. */
+export interface Maker {
+  /** For warnings. */
+  readonly name: string;
+  /** Whether `'auto'` may stand among the rates. The maker's pacer enforces it. */
+  readonly allowsAuto?: boolean;
+  /** Whether `concurrency` and the local rates are meant for each key. Sources stay shared. */
+  readonly appliesToEachKey?: boolean;
+}
+
+const NO_LIMITS: Limits = {
+  concurrency: Infinity,
+  rates: [],
+  sources: [],
+  rateCount: 0,
+  autoPosition: undefined,
+};
+
+const KEY_OPTIONS = ['concurrency', 'rate'];
 
 /** @param prefix Says in an error which of several rates is meant. */
 export function checkRate({ limit, interval, spread }: Partial<Rate>, prefix: string = ''): Rate {
@@ -53,48 +64,62 @@ export function checkRate({ limit, interval, spread }: Partial<Rate>, prefix: st
 }
 
 function checkObject(name: string, value: unknown): object {
-  if (typeof value === 'object' && value && !Array.isArray(value)) return value;
+  if (typeof value === 'object' && value !== null && !Array.isArray(value)) return value;
   throw badArgument(name, 'an object', value);
 }
 
-/** @param ownRate An entry of a rate list that the caller deals with. It keeps its place among the costs. */
-export function policyOf(
-  maker: string,
-  options: { concurrency?: unknown; rate?: unknown; perKey?: unknown },
-  ownRate?: string,
-): AdmissionPolicy {
-  let rateCount = 0;
-
-  function scopeOf(
-    { concurrency = Infinity, rate = [] }: typeof options,
-    prefix: string,
-    sources: SourcedRate[],
-  ): ScopeLimits {
-    const rates: LocalRate[] = [];
-    const isList = Array.isArray(rate);
-    for (const [index, entry] of (isList ? (rate as unknown[]) : [rate]).entries()) {
-      const name = `${prefix}rate${isList ? `[${index}]` : ''}`;
-      const position = rateCount++;
-      if (ownRate && entry === ownRate) continue;
-      // A function with an `acquire` is a source too.
-      const source = (typeof entry === 'function' ? entry : checkObject(name, entry)) as RateSource;
-      if ('acquire' in source) {
-        checkFunction(`${name}.acquire`, (source as { acquire: unknown }).acquire);
-        if (prefix && LOCAL_ACQUIRE in source)
-          throw new TypeError(`${name} cannot be a RateLimiter: it has no keys`);
-        sources.push({ source, position, isPerKey: !!prefix });
-      } else {
-        rates.push({ ...checkRate(source, name === 'rate' ? '' : `${name}.`), position });
-      }
-    }
-    return { concurrency: checkLimit(`${prefix}concurrency`, concurrency, 1), rates };
+function checkRateSource(name: string, source: RateSource, isPerKey: boolean): void {
+  checkFunction(`${name}.acquire`, (source as { acquire: unknown }).acquire);
+  const port = portOf(source);
+  if (isPerKey && port?.kind === 'rate' && port.isLocal) {
+    throw new TypeError(`${name} cannot be a RateLimiter: it has no keys`);
   }
+}
 
-  const { perKey: keyOptions = {} } = options;
-  const sharedSources: SourcedRate[] = [];
-  const keySources: SourcedRate[] = [];
-  const shared = scopeOf(options, '', sharedSources);
-  const perKey = scopeOf(checkObject('perKey', keyOptions), 'perKey.', keySources);
-  warnOfUnknownOptions(`${maker}'s perKey`, keyOptions as object, ['concurrency', 'rate']);
-  return { shared, perKey, sources: [...keySources, ...sharedSources], rateCount };
+/** @param shared The shared limits, when these options are a key's. */
+function limitsOf(maker: Maker, options: LimitOptions, shared?: Limits): Limits {
+  const { concurrency = Infinity, rate = [] } = options;
+  const isPerKey = shared !== undefined;
+  const prefix = isPerKey ? 'perKey.' : '';
+  const rates: LocalRate[] = [];
+  const sources: Source[] = [];
+  let { rateCount, autoPosition } = shared ?? NO_LIMITS;
+
+  const entries: unknown[] = Array.isArray(rate) ? rate : [rate];
+  for (const [index, entry] of entries.entries()) {
+    const name = Array.isArray(rate) ? `${prefix}rate[${index}]` : `${prefix}rate`;
+    const position = rateCount++;
+    if (entry === 'auto' && maker.allowsAuto) {
+      autoPosition ??= position;
+      continue;
+    }
+    // A function with an `acquire` is a source too.
+    const given = typeof entry === 'function' ? entry : checkObject(name, entry);
+    if ('acquire' in given) {
+      checkRateSource(name, given as RateSource, isPerKey);
+      sources.push(new Source(given as RateSource, position, isPerKey));
+    } else {
+      const { limit, interval, spread } = checkRate(given, name === 'rate' ? '' : `${name}.`);
+      rates.push({ limit, interval, spread, position });
+    }
+  }
+  if (shared) sources.push(...shared.sources);
+  return {
+    concurrency: checkLimit(`${prefix}concurrency`, concurrency, 1),
+    rates,
+    sources,
+    rateCount,
+    autoPosition,
+  };
+}
+
+export function policyOf(maker: Maker, options: LimitOptions): Policy {
+  const shared = limitsOf(maker, options);
+  if (maker.appliesToEachKey)
+    return { shared: { ...shared, concurrency: Infinity, rates: [] }, perKey: shared };
+  const { perKey = {} } = options;
+  const keyOptions = checkObject('perKey', perKey);
+  const keyLimits = limitsOf(maker, keyOptions, shared);
+  warnOfUnknownOptions(`${maker.name}'s perKey`, keyOptions, KEY_OPTIONS);
+  return { shared, perKey: keyLimits };
 }

@@ -1,33 +1,21 @@
-import { badArgument, checkNumber, checkOptions } from '../core/check.js';
+import { badArgument, checkNumber, checkOptions, weightOf } from '../core/check.js';
 import { now } from '../core/clock.js';
 import { identifyLock } from '../core/identity.js';
 import { present } from '../core/present.js';
-import { tracer } from '../core/trace.js';
+import { definePort, type SourceAsk, type SourceGrant } from '../core/source.js';
 import type { HoldOptions, PriorityOptions, WaitOptions, WeightOptions } from '../core/types.js';
-import { Admission } from './admission.js';
-import { checkRate, LOCAL_ACQUIRE, policyOf } from './policy.js';
-import { RateWindow } from './rate-window.js';
+import { checkRate, policyOf } from './policy.js';
+import type { RateWindow } from './rate-window.js';
+import { Scheduler } from './scheduler.js';
 import { runTask } from './task.js';
 import { Ticket } from './ticket.js';
 import type { RateLimiterOptions } from './types.js';
-import { WeightCap } from './weight-cap.js';
+import { checkWeight, WeightCap } from './weight-cap.js';
 
-class PausableWindow extends RateWindow {
-  pausedUntil = 0;
-
-  override readyAt(ticket: Ticket, time: number): number {
-    return Math.max(this.pausedUntil, super.readyAt(ticket, time));
-  }
-}
-
-/** The ticket of `acquire`. No work of ours follows its grant, so it counts from there and holds nothing. */
+/** The ticket of `acquire`, whose caller does the work and releases nothing. */
 class BareTicket extends Ticket {
-  override bind(gate: Admission): this {
-    tracer?.passed(gate.identity, this);
-    this.start();
-    gate.reserve(this, -1);
-    gate.active--;
-    return this;
+  override get hasWork(): boolean {
+    return false;
   }
 }
 
@@ -40,28 +28,36 @@ class BareTicket extends Ticket {
  * await quota.run(() => sendMail(message));
  */
 export class RateLimiter {
-  readonly #gate: Admission;
-  readonly #window: PausableWindow;
+  readonly #scheduler: Scheduler;
+  readonly #window: RateWindow;
   readonly #weights = new WeightCap();
+  #pausedUntil = 0;
 
   static {
-    Object.defineProperty(this.prototype, LOCAL_ACQUIRE, { value: Reflect.get(this.prototype, 'acquire') });
+    const acquire: unknown = Reflect.get(this.prototype, 'acquire');
+    definePort(this.prototype, (rate) => ({
+      kind: 'rate',
+      isLocal: true,
+      acquire,
+      ask: (request) => rate.#reserve(request),
+    }));
     present(this.prototype, (rate) => {
       const { limit, interval } = rate.#window.rate;
-      return { name: rate.#gate.identity.name, limit, interval, queueLength: rate.queueLength };
+      return { name: rate.#scheduler.identity.name, limit, interval, queueLength: rate.queueLength };
     });
   }
 
   constructor(options: RateLimiterOptions) {
     const identity = identifyLock('RateLimiter', options);
-    const policy = policyOf(identity.kind, { rate: checkRate({ ...options }) });
-    this.#gate = new Admission(identity, policy);
-    this.#window = this.#gate.meters[0] = new PausableWindow(policy.shared.rates[0]!);
+    const policy = policyOf({ name: identity.kind }, { rate: checkRate({ ...options }) });
+    const pause = { readyAt: () => this.#pausedUntil, idleAt: () => 0 };
+    this.#scheduler = new Scheduler(identity, policy, { newPacer: () => pause });
+    this.#window = this.#scheduler.sharedRates.windows[0]!;
   }
 
   /** How many calls wait for a grant. */
   get queueLength(): number {
-    return this.#gate.pending;
+    return this.#scheduler.pending;
   }
 
   /**
@@ -70,12 +66,12 @@ export class RateLimiter {
    * Cancellation: an abort or timeout uses none of the quota, and the next in line gets the grant.
    */
   async acquire(options?: WaitOptions & PriorityOptions & WeightOptions): Promise<void> {
-    await this.#gate.admit(this.#ticket(BareTicket, options), undefined, options);
+    await this.#scheduler.admit(this.#ticket(BareTicket, options), undefined, options);
   }
 
   /** Counts `weight` and returns true, if it fits now and nobody is waiting. */
   tryAcquire(options?: WeightOptions): boolean {
-    return this.#gate.tryAdmit(this.#ticket(BareTicket, options), undefined);
+    return this.#scheduler.tryAdmit(this.#ticket(BareTicket, options), undefined);
   }
 
   /**
@@ -87,14 +83,14 @@ export class RateLimiter {
     fn: (task: { readonly signal: AbortSignal }) => T | PromiseLike<T>,
     options?: HoldOptions & PriorityOptions & WeightOptions,
   ): Promise<T> {
-    return runTask(this.#gate, this.#ticket(Ticket, options), undefined, fn, options);
+    return runTask(this.#scheduler, this.#ticket(Ticket, options), undefined, fn, options);
   }
 
   /** Grants nothing for `ms` milliseconds, as a server's `Retry-After` asks. It never shortens a pause. */
   pauseFor(ms: number): void {
     if (checkNumber('ms', ms, 0) === Infinity) throw badArgument('ms', 'finite', ms, RangeError);
-    this.#window.pausedUntil = Math.max(this.#window.pausedUntil, now() + ms);
-    this.#gate.reconsider();
+    this.#pausedUntil = Math.max(this.#pausedUntil, now() + ms);
+    this.#scheduler.serve();
   }
 
   /**
@@ -105,19 +101,37 @@ export class RateLimiter {
     checkOptions(rate);
     const window = this.#window;
     const { limit = window.rate.limit, interval = window.rate.interval } = { ...rate };
-    window.expire(now());
-    window.rate = { ...checkRate({ ...window.rate, limit, interval }), position: 0 };
-    this.#weights.evict(limit, this.#gate);
-    this.#gate.reconsider();
+    window.configure(checkRate({ ...window.rate, limit, interval }), now());
+    this.#weights.lowerTo(limit, () => this.#scheduler.pendingTickets());
+    this.#scheduler.serve();
   }
 
   /** Rejects every waiting call with `reason`, by default a `CancellationError`. */
   cancelWaiters(reason?: unknown): void {
-    this.#gate.failAll(reason);
+    this.#scheduler.cancelWaiters(reason);
+  }
+
+  /** Reserves room for a limiter's task, which is counted from the moment that the task starts. */
+  async #reserve(request: SourceAsk): Promise<SourceGrant> {
+    const scheduler = this.#scheduler;
+    const ticket = this.#ticket(Ticket, request);
+    const granted = scheduler.admit(ticket, undefined, request);
+    if (ticket.state === 'queued') request.onQueued();
+    await granted;
+    return {
+      start() {
+        scheduler.start(ticket);
+        ticket.release();
+      },
+      release: () => ticket.release(),
+      setCost() {},
+    };
   }
 
   #ticket(Kind: typeof Ticket, options: WeightOptions | undefined): Ticket {
-    const weight = this.#weights.admit(this.#window.rate.limit, options);
+    const weight = weightOf(options);
+    checkWeight(weight, this.#window.rate.limit);
+    this.#weights.note(weight);
     return new Kind(weight, weight);
   }
 }

@@ -1,78 +1,103 @@
-import type { Meter } from './budget.js';
-import type { LocalRate } from './policy.js';
-import type { Ticket } from './ticket.js';
+import { append, type Linked, type List, unlink } from '../core/list.js';
+import type { Rate } from './types.js';
 
-/** A timer can be this late. Spread starts with gaps of that order make the lateness up, or the rate would sag. */
+/** A timer can be this late. Spread starts with gaps this short make up for the lateness, or the rate would sag. */
 const TIMER_SLACK_MS = 5;
 
-interface LoggedStart {
+/** One task's start in one window. */
+export interface LoggedStart extends Linked<LoggedStart> {
   readonly time: number;
-  readonly cost: number;
-  next: LoggedStart | undefined;
+  cost: number;
 }
 
 /**
- * A log of the starts of the last interval. A token bucket or a fixed window would be smaller, but lets
- * up to twice the limit through in one span. A reservation does not age: synchronous work can delay the
- * start after a grant for any time, and must not bring it closer to later starts.
+ * One rate: a log of the starts in the last interval. A token bucket or a fixed window would be smaller, but
+ * lets up to twice the limit through in one span.
+ *
+ * A task reserves its cost before it starts. A reservation does not age, because synchronous work or a slow
+ * source can delay the start for any time, and the task must count from its real start.
  */
-export class RateWindow implements Meter {
-  #oldest: LoggedStart | undefined;
-  #newest: LoggedStart | undefined;
-  /** The costs in the log, and those reserved. */
+export class RateWindow {
+  #rate: Rate;
+  readonly #log: List<LoggedStart> = { first: undefined, last: undefined };
+  /** The costs in the log, plus those that are reserved. */
   #total = 0;
-  /** How many tickets are between their grant and their start. */
-  #starting = 0;
-  /** When the last spread start was due, and its cost. */
+  /** How many tasks have been granted, and start in a microtask. A spread rate lets no other go before then. */
+  #aboutToStart = 0;
+  /** When the last start of a spread rate was due, and its cost. */
   #pacedAt = -Infinity;
   #pacedCost = 0;
 
-  constructor(public rate: LocalRate) {}
-
-  /** Forgets the starts that have left the window. */
-  expire(time: number): void {
-    for (let start; (start = this.#oldest) && start.time + this.rate.interval <= time;) {
-      this.#total -= start.cost;
-      this.#oldest = start.next;
-    }
+  /** @param position Its place in a list of costs. */
+  constructor(
+    rate: Rate,
+    readonly position: number,
+  ) {
+    this.#rate = rate;
   }
 
-  readyAt(ticket: Ticket, time: number): number {
-    const { limit, interval, spread, position } = this.rate;
-    const cost = ticket.costAt(position);
-    this.expire(time);
-    if (!cost) return time;
-    if (this.#total + cost > limit) return (this.#oldest?.time ?? Infinity) + interval;
+  get rate(): Rate {
+    return this.#rate;
+  }
+
+  /** When the last start has left the window. */
+  get idleAt(): number {
+    return (this.#log.last?.time ?? -Infinity) + this.#rate.interval;
+  }
+
+  /** Changes the rate. The starts that are still in the old window count against the new one. */
+  configure(rate: Rate, time: number): void {
+    this.#expire(time);
+    this.#rate = rate;
+  }
+
+  /** At most `time` if `cost` fits now. Otherwise when to look again, or `Infinity` if a task must start first. */
+  readyAt(cost: number, time: number): number {
+    const { limit, interval, spread } = this.#rate;
+    if (cost === 0) return time;
+    this.#expire(time);
+    if (this.#total + cost > limit) return (this.#log.first?.time ?? Infinity) + interval;
     if (!spread) return time;
-    return this.#starting ? Infinity : this.#pacedAt + this.#gap();
+    return this.#aboutToStart > 0 ? Infinity : this.#pacedAt + this.#gap();
   }
 
-  reserve(ticket: Ticket, sign: 1 | -1): void {
-    this.#total += sign * ticket.costAt(this.rate.position);
-    if (!ticket.request) this.#starting += sign;
+  /** @param isGranted False for a task that still has to ask a source. */
+  reserve(cost: number, isGranted: boolean): void {
+    this.#total += cost;
+    if (isGranted) this.#aboutToStart++;
   }
 
-  start(ticket: Ticket, time: number): void {
-    const cost = ticket.costAt(this.rate.position);
-    this.#starting--;
-    this.expire(time);
-    if (!cost) return;
-    const start: LoggedStart = { time, cost, next: undefined };
-    if (this.#oldest) this.#newest!.next = start;
-    else this.#oldest = start;
-    this.#newest = start;
+  /** Undoes `reserve`, given the same arguments. */
+  unreserve(cost: number, isGranted: boolean): void {
+    this.#total -= cost;
+    if (isGranted) this.#aboutToStart--;
+  }
+
+  /** Counts a task from `time` on. */
+  record(cost: number, time: number): void {
+    if (cost === 0) return;
+    this.#expire(time);
+    append(this.#log, { time, cost, previous: undefined, next: undefined });
+    this.#total += cost;
     const gap = this.#gap();
-    const due = this.#pacedAt + gap;
-    this.#pacedAt = gap > 0 && gap < 2 * TIMER_SLACK_MS && time - due < TIMER_SLACK_MS ? due : time;
+    const dueAt = this.#pacedAt + gap;
+    const makesUpLateness = gap > 0 && gap < 2 * TIMER_SLACK_MS && time - dueAt < TIMER_SLACK_MS;
+    this.#pacedAt = makesUpLateness ? dueAt : time;
     this.#pacedCost = cost;
   }
 
-  idleAt(): number {
-    return (this.#newest?.time ?? -Infinity) + this.rate.interval;
+  /** Forgets the starts that have left the window. */
+  #expire(time: number): void {
+    const log = this.#log;
+    while (log.first !== undefined && log.first.time + this.#rate.interval <= time) {
+      this.#total -= log.first.cost;
+      unlink(log, log.first);
+    }
   }
 
+  /** The pause that a spread rate leaves after its last start. */
   #gap(): number {
-    const { limit, interval, spread } = this.rate;
+    const { limit, interval, spread } = this.#rate;
     return spread ? (interval * Math.min(this.#pacedCost, limit)) / limit : 0;
   }
 }

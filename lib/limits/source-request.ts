@@ -1,119 +1,134 @@
-// A ticket's call to a rate that is kept elsewhere. The ticket stays pending meanwhile, so it ends on time
-// even if the source ignores its signal.
-import { checkWait } from '../core/check.js';
-import { now } from '../core/clock.js';
-import { LOCAL_ACQUIRE } from './policy.js';
-import type { RateLimiter } from './rate-limiter.js';
-import type { SourceOptions, Ticket } from './ticket.js';
+import { captureContext } from '../core/async-context.js';
+import type { SourceAsk, SourceGrant } from '../core/source.js';
+import { type Cost, costAt } from './cost.js';
+import type { Source, Submitter } from './source.js';
 
-export interface SourceRequest {
-  /** Gives back what was reserved for the call, and ignores its answer. */
-  end(): void;
-  /** Asks the source to give up. Unless the call has ended, the ticket then returns to its queue. */
-  abort(reason?: unknown): void;
+/** One source that a task must pass. */
+interface Step {
+  readonly source: Source;
+  readonly weight: number;
+  /** `'counted'` once a rate has started counting the task, after which the grant is never given back. */
+  state: 'needed' | 'granted' | 'counted';
+  /** Only the library's own sources give one. */
+  grant: SourceGrant | undefined;
 }
 
-/** Call it in the submitter's code. A user's source may read the async context, and is asked from here. */
-export async function keepContext(ticket: Ticket): Promise<void> {
-  for (;;) (await new Promise<() => void>((resolve) => (ticket.callInContext = resolve)))();
+/** How a call to a source went. None of these is called after `cancel`. */
+export interface SourceListener {
+  /** The call has to wait in the source's line. */
+  queued(): void;
+  /** The source has granted it, or has given up after `recall`. */
+  answered(isGranted: boolean): void;
+  failed(error: unknown): void;
 }
 
-/** It has had its turn, so it goes before its equals: its priority rises by the least step there is. */
-function returnToQueue(ticket: Ticket): void {
-  const watch = ticket.watch!;
-  const key = ticket.keyQueue!;
-  key.gate.remove(ticket);
-  if (Number.isFinite(watch.priority)) watch.priority += (Math.abs(watch.priority) || 1) * Number.EPSILON;
-  key.add(ticket);
-}
+/** All the state of one task's dealings with its sources, which it asks one at a time. */
+export class SourceRequest {
+  /** What the task fails with in place of waiting: under `timeout: 0`, or past `maxWaiters`. */
+  refusal: Error | undefined = undefined;
+  readonly #steps: Step[];
+  readonly #submitter: Submitter | undefined;
+  /** Aborts the call that is open, if one is. */
+  #call: AbortController | undefined = undefined;
+  /** The step that was asked last. */
+  #latest: Step | undefined = undefined;
 
-/** Asks the first of `ticket.sources`. For a shared one the caller has seen that all other limits allow it. */
-export function askSource(ticket: Ticket): void {
-  const { refusal } = ticket;
-  const key = ticket.keyQueue!;
-  const { gate } = key;
-  const rate = ticket.sources![0]!;
-  const { source, isPerKey } = rate;
-  const { queueLength } = source;
-  const controller = new AbortController();
-  const options: SourceOptions & Record<string, unknown> = {
-    signal: controller.signal,
-    weight: ticket.costAt(rate.position),
-  };
-  if (isPerKey) options.key = key.name as SourceOptions['key'];
-  if (queueLength !== undefined) {
-    if (refusal) options.timeout = 0;
-    if (ticket.watch!.priority && !gate.policy.order) options.priority = ticket.watch!.priority;
-  } else if (refusal) {
-    // Any call to this source may be a wait. One is let through, or `maxWaiters: 0` would refuse all.
-    if (refusal.name === 'TimeoutError' || gate.waitersAround(key) > 1) return ticket.abort(refusal);
-    ticket.refusal = undefined;
+  /** Call it in the submitter's code, whose async context it may keep. */
+  constructor(sources: readonly Source[], cost: Cost, plainOptions: Submitter['plainOptions']) {
+    this.#steps = sources.map((source) => ({
+      source,
+      weight: costAt(cost, source.position),
+      state: 'needed',
+      grant: undefined,
+    }));
+    const needsContext = sources.some((source) => !source.showsLine);
+    this.#submitter = needsContext ? { runInContext: captureContext(), plainOptions } : undefined;
   }
 
-  let counted = 0;
-  const request: SourceRequest = (ticket.request = {
-    end() {
-      if (!isPerKey) gate.reserve(ticket, -1);
-      if (key.asker === ticket) key.asker = undefined;
-      key.asking -= counted;
-      gate.asking -= counted;
-      gate.requests.delete(request);
-      ticket.request = undefined;
-    },
-    abort(reason) {
-      // A ticket that fails in the gate's queue may have been all that its key waited for.
-      gate.keys!.shelve(key, now());
-      controller.abort(reason);
-    },
-  });
-
-  async function call(): Promise<unknown> {
-    checkWait(options);
-    // A grant of `run` does not age during the synchronous work that delays the task.
-    if (source.acquire === source[LOCAL_ACQUIRE]) return (source as RateLimiter).run(() => {}, options);
-    return source.acquire(ticket.optionsFor(rate, options));
+  /** The source that is being asked, or is to be asked next. Undefined once all have granted. */
+  get nextSource(): Source | undefined {
+    return this.#nextStep?.source;
   }
 
-  function answered(isGranted: boolean, error?: unknown): void {
-    if (ticket.request !== request) return;
-    if (!isGranted && !controller.signal.aborted) {
-      return ticket.abort((error as Error | undefined)?.name === 'TimeoutError' ? (refusal ?? error) : error);
+  get #nextStep(): Step | undefined {
+    return this.#steps.find((step) => step.state === 'needed' && step.weight > 0);
+  }
+
+  /** Asks `nextSource`. */
+  ask(key: unknown, priority: number, listener: SourceListener): void {
+    const step = this.#nextStep!;
+    const { source, weight } = step;
+    const call = new AbortController();
+    this.#call = call;
+    this.#latest = step;
+    const request: SourceAsk = {
+      weight,
+      key: source.isPerKey ? key : undefined,
+      signal: call.signal,
+      priority,
+      timeout: this.refusal ? 0 : undefined,
+      onQueued: () => {
+        if (this.#call === call) listener.queued();
+      },
+    };
+    const granted = (grant: SourceGrant | undefined): void => {
+      if (this.#call !== call) return grant?.release();
+      this.#call = undefined;
+      // A user's source that ignored the recall has counted the task, so the task keeps that grant.
+      if (call.signal.aborted && grant) {
+        grant.release();
+        return listener.answered(false);
+      }
+      step.state = grant ? 'granted' : 'counted';
+      step.grant = grant;
+      listener.answered(true);
+    };
+    const rejected = (error: unknown): void => {
+      if (this.#call !== call) return;
+      if (call.signal.aborted) {
+        this.#call = undefined;
+        return listener.answered(false);
+      }
+      const wouldHaveWaited = (error as Error | undefined)?.name === 'TimeoutError';
+      listener.failed(wouldHaveWaited ? (this.refusal ?? error) : error);
+    };
+    source.ask(request, this.#submitter).then(granted, rejected);
+  }
+
+  /** Asks the source to give up the open call. The listener then hears whether it did. */
+  recall(): void {
+    this.#call?.abort();
+  }
+
+  /** Makes the rates that have granted count the task from now on. */
+  countRates(): void {
+    for (const step of this.#steps) {
+      if (step.state !== 'granted') continue;
+      step.state = 'counted';
+      step.grant!.start();
     }
-    // The reservation is given back and taken again in one step, in case a limit has changed meanwhile.
-    request.end();
-    // A grant would go stale during a pause of the key, which may be long.
-    const time = now();
-    if (isGranted && (isPerKey || !key.pacer || key.pacer.readyAt(ticket, time) <= time))
-      ticket.sources!.shift();
-    if (!isPerKey) {
-      if (gate.allows(ticket)) gate.proceed(ticket);
-      else returnToQueue(ticket);
+  }
+
+  /** Drops the latest grant, so that its source is asked again. */
+  dropLatest(): void {
+    this.countRates();
+    this.#latest!.state = 'needed';
+  }
+
+  /** Gives back every grant that is not yet counted. Its source is asked again, if the task goes on. */
+  giveBack(): void {
+    for (const step of this.#steps) {
+      if (step.state !== 'granted') continue;
+      step.state = 'needed';
+      step.grant!.release();
     }
-    key.reconsider();
-    ticket.refuseIfWaiting();
   }
 
-  gate.requests.add(request);
-  if (isPerKey) {
-    key.asker = ticket;
-  } else {
-    gate.reserve(ticket, 1);
-    gate.add(ticket);
+  /** The task has failed: aborts the open call, ignores its answer, and gives back what is held. */
+  cancel(reason: unknown): void {
+    const call = this.#call;
+    this.#call = undefined;
+    call?.abort(reason);
+    this.giveBack();
   }
-  (queueLength === undefined
-    ? new Promise((resolve) => ticket.callInContext!(() => resolve(call())))
-    : call()
-  ).then(
-    () => answered(true),
-    (error) => answered(false, error),
-  );
-
-  // A source that shows its line, and granted at once, has not made the ticket wait.
-  if (isPerKey || ticket.request !== request || (queueLength ?? NaN) === source.queueLength) return;
-  key.asking += counted = 1;
-  gate.asking++;
-  // That line is first come, first served. With one ticket of each key in it, the keys still take turns.
-  // On Redis that costs a round trip for each task, which the calls without a key are spared.
-  const takesTurns = source[LOCAL_ACQUIRE] ?? (queueLength !== undefined && key.name !== undefined);
-  if (takesTurns && gate.policy.order !== 'rank') key.asker = ticket;
 }

@@ -5,7 +5,7 @@ import { badArgument, checkFlag, checkFunction, checkOptions, checkWait } from '
 import { ConditionVariable } from '../core/condition-variable.js';
 import { CancellationError } from '../core/errors.js';
 import { fromHere } from '../core/trace.js';
-import type { Admission } from './admission.js';
+import type { Scheduler } from './scheduler.js';
 import { runTask, type TaskContext } from './task.js';
 import { Ticket } from './ticket.js';
 import type { StreamOptions } from './types.js';
@@ -15,7 +15,7 @@ const UNCAPPED_WIDTH = 1024;
 
 /** `Limiter.stream`. */
 export function streamThrough<Item, T>(
-  gate: Admission,
+  scheduler: Scheduler,
   source: Iterable<Item> | AsyncIterable<Item>,
   fn: (item: Item, call: TaskContext & { index: number }) => T | PromiseLike<T>,
   options: StreamOptions | undefined,
@@ -70,23 +70,22 @@ export function streamThrough<Item, T>(
 
   function leave(): void {
     left = true;
-    stop(new CancellationError(`Left a stream of ${gate.identity.label}`));
+    stop(new CancellationError(`Left a stream of ${scheduler.identity.label}`));
   }
 
   function hasRoom(): boolean {
-    const { maxWaiters } = gate.identity;
-    const cap = Math.min(gate.concurrency, gate.policy.perKey.concurrency);
+    const { maxWaiters } = scheduler.identity;
+    const cap = Math.min(scheduler.concurrency, scheduler.policy.perKey.concurrency);
     const width = cap < Infinity ? cap : UNCAPPED_WIDTH;
     // Under a rate its calls can fill the line, and it then waits for them in place of being refused.
-    if (maxWaiters && calls.size && (gate.keys?.get(undefined).size ?? 0) + gate.size >= maxWaiters)
-      return false;
+    if (maxWaiters > 0 && calls.size > 0 && scheduler.waitersOf(undefined) >= maxWaiters) return false;
     // One call more than can run waits in line, so that a raised cap starts it and wakes the feed.
     return calls.size < width + Math.min(maxWaiters, 1) && submitted - delivered < 2 * width;
   }
 
   function submit(item: Item): void {
     const index = submitted++;
-    const call = new Ticket(1);
+    const call = new Ticket(1, undefined);
     const forget = (): void => {
       calls.delete(call);
       change.notifyAll();
@@ -102,7 +101,7 @@ export function streamThrough<Item, T>(
       }
     };
     calls.add(call);
-    asCaller(() => runTask(gate, call, undefined, work, undefined)).then(forget, (error) => {
+    asCaller(() => runTask(scheduler, call, undefined, work, undefined)).then(forget, (error) => {
       stop(error);
       forget();
     });

@@ -144,13 +144,22 @@ export interface RateLimiterOptions extends Rate, LockOptions {}
 
 /** A quota that is kept elsewhere, such as a `RateLimiter` or a `RedisRateLimiter`. */
 export interface RateSource {
-  /**
-   * Resolves when one task may start. A rejection fails that task. `weight` is the task's cost, and `key`
-   * comes only under `perKey`, as the task gave it. The signal aborts when the answer is no longer wanted.
-   */
+  /** Resolves when one task may start. A rejection fails that task. */
   acquire(options: {
+    /** Aborts when the answer is no longer wanted. */
     signal?: AbortSignal | undefined;
+    /** The task's cost. */
     weight?: number | undefined;
+    /** The task's key, as the task gave it. Only a source in `perKey` gets one. */
     key?: string | number | undefined;
+    /** 0 if the task may not wait: reject with a `TimeoutError` then. Only a source with `queueLength` gets one. */
+    timeout?: number | undefined;
+    /** The task's priority, unless that is 0. Only a source with `queueLength` gets one. */
+    priority?: number | undefined;
   }): PromiseLike<unknown>;
+  /**
+   * How many calls wait. It must rise within an `acquire` that has to wait. With it, a call that is granted at once
+   * does not count towards `maxWaiters`, and keys take turns in the source's line.
+   */
+  readonly queueLength?: number | undefined;
 }

@@ -1,0 +1,415 @@
+// The scheduler behind the limiter, RateLimiter and throttleFetch. Each task is a ticket (ticket.ts), which waits
+// in the queue of its key. Calls without a key use the key `undefined`.
+//
+// `serve` is the one grant loop. It takes the key whose turn it is (key-rotation.ts). If the shared limits allow
+// that key's first ticket too, the ticket asks its next source (source-line.ts) or, with none left, is granted.
+import { checkWait } from '../core/check.js';
+import { Alarm, now } from '../core/clock.js';
+import { reportRefusal, tooManyWaiters, waitCancelled, waitTimeout } from '../core/failures.js';
+import { priorityOf } from '../core/gate.js';
+import type { HoldOwner } from '../core/hold.js';
+import type { Identity } from '../core/identity.js';
+import { tracer } from '../core/trace.js';
+import type { PriorityOptions, WaitOptions } from '../core/types.js';
+import { failTogether } from '../core/wait-queue.js';
+import { checkCostCount } from './cost.js';
+import { type KeyHost, KeyQueue, type Pacer } from './key-queue.js';
+import { KeyRotation } from './key-rotation.js';
+import { LocalRates } from './local-rates.js';
+import type { Policy } from './policy.js';
+import type { Source } from './source.js';
+import { type SourceHost, SourceLine } from './source-line.js';
+import { SourceRequest } from './source-request.js';
+import type { Ticket } from './ticket.js';
+import { checkWeight } from './weight-cap.js';
+
+type Key = KeyQueue<Ticket>;
+
+/** How a scheduler differs from the limiter's. */
+export interface SchedulerOptions<P> {
+  /** Makes one more limit for each key. */
+  readonly newPacer?: () => P;
+  /** If false, tickets of equal priority go in order of arrival, whatever their keys. Default true. */
+  readonly keysTakeTurns?: boolean;
+  /** If true, `maxWaiters` counts the tickets of all keys together. */
+  readonly sharesMaxWaiters?: boolean;
+  /** If true, a call without a cost gives a user's own shared source `{ signal }`, and that is the caller's signal. */
+  readonly lendsCallersSignal?: boolean;
+}
+
+export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
+  implements KeyHost<Ticket>, SourceHost, HoldOwner
+{
+  /** The shared cap. Call `serve` after raising it. */
+  concurrency: number;
+  /** How many tickets have been granted, and not yet released. */
+  active = 0;
+  queued = 0;
+  readonly sharedRates: LocalRates;
+  readonly #options: SchedulerOptions<P>;
+  readonly #keys: KeyRotation<Ticket>;
+  readonly #asking: SourceLine;
+  readonly #alarm = new Alarm(() => this.serve());
+  /** Reading the clock is a large part of a call's cost, so a scheduler with only caps never does. */
+  readonly #usesClock: boolean;
+  readonly #watchers: { reconsider(): void }[] = [];
+  /** The shared slots that are taken or reserved. */
+  #usedSlots = 0;
+  #isPaused = false;
+  #arrivals = 0;
+  /** When the alarm rings. */
+  #wakeAt = Infinity;
+  #keepAliveUntil = 0;
+
+  constructor(
+    readonly identity: Identity,
+    readonly policy: Policy,
+    options: SchedulerOptions<P> = {},
+  ) {
+    const { keysTakeTurns = true, newPacer } = options;
+    this.concurrency = policy.shared.concurrency;
+    this.sharedRates = new LocalRates(policy.shared.rates);
+    this.#options = options;
+    this.#keys = new KeyRotation(this, keysTakeTurns);
+    this.#asking = new SourceLine(this, keysTakeTurns);
+    this.#usesClock = policy.perKey.rateCount > 0 || newPacer !== undefined;
+  }
+
+  /** How many tickets are queued or asking. */
+  get pending(): number {
+    return this.queued + this.#asking.size;
+  }
+
+  get isPaused(): boolean {
+    return this.#isPaused;
+  }
+
+  /** For diagnostics: tickets that wait for `resume`, a time or a source are not deadlocked. */
+  get mayOpenOtherwise(): boolean {
+    return this.#isPaused || this.#wakeAt < Infinity || this.#asking.size > 0;
+  }
+
+  // A call: `admit`, then `start`, then the ticket's `release`.
+
+  /**
+   * Resolves with `ticket` once it is granted. Throws if it can never fit, if `options` is bad, or if its signal
+   * has aborted.
+   * @param retried An earlier ticket of the same call. The new one takes its place in line, also past `maxWaiters`.
+   */
+  admit<T extends Ticket>(
+    ticket: T,
+    name: unknown,
+    options: (WaitOptions & PriorityOptions) | undefined,
+    retried?: Ticket,
+  ): Promise<T> {
+    const priority = priorityOf(options);
+    checkWait(options, this.identity);
+    ticket.follow(options?.signal);
+    if (this.tryAdmit(ticket, name)) return Promise.resolve(ticket);
+
+    const { key } = ticket;
+    const refusal = this.#refusalOf(key, options?.timeout, retried !== undefined);
+    if (refusal && !this.#allows(ticket)) {
+      this.serve(key);
+      reportRefusal(this.identity, refusal);
+      return Promise.reject(refusal);
+    }
+    if (key.limits.sources.length > 0) ticket.request = this.#requestOf(ticket, options?.signal, refusal);
+
+    // Only the grant loop can tell whether it is this ticket's turn, so it queues even if it may not stay.
+    const granted = ticket.begin<T>(this.identity, options, priority);
+    ticket.state = 'queued';
+    if (retried) {
+      ticket.arrival = retried.arrival;
+      key.putBack(ticket);
+    } else {
+      key.add(ticket);
+    }
+    // Behind another ticket it changes nothing. But the alarm may be late, and this is a chance to catch up.
+    if (key.head === ticket || this.#wakeAt < Infinity) this.serve(key);
+    if (refusal && ticket.queue === key) ticket.abort(refusal);
+    return granted;
+  }
+
+  /** Grants `ticket` if nobody waits, it needs no source, and every limit allows it. Throws if it can never fit. */
+  tryAdmit(ticket: Ticket, name: unknown): boolean {
+    const key = this.#keyOf(name);
+    ticket.key = key;
+    ticket.arrival = ++this.#arrivals;
+    try {
+      this.#checkFits(ticket);
+    } catch (error) {
+      this.keyChanged(ticket);
+      throw error;
+    }
+    if (this.pending > 0 || key.limits.sources.length > 0 || !this.#allows(ticket)) return false;
+    this.#grant(ticket);
+    return true;
+  }
+
+  /** Call it after the grant, just before the work. The rates count the ticket from now on. */
+  start(ticket: Ticket): void {
+    const { key } = ticket;
+    ticket.state = 'started';
+    if (!this.#usesClock) return;
+    this.sharedRates.unreserve(ticket.cost, true);
+    key.rates.unreserve(ticket.cost, true);
+    this.#record(ticket);
+    ticket.request?.countRates();
+    if (this.sharedRates.awaitsStart || key.rates.awaitsStart) this.serve(key);
+  }
+
+  /** The ticket's own `release` calls this. */
+  release(ticket: Ticket): void {
+    tracer?.released(ticket, this);
+    this.unreserve(ticket);
+    ticket.state = 'ended';
+    ticket.key.away--;
+    this.active--;
+    ticket.request?.giveBack();
+    this.serve(ticket.key);
+  }
+
+  // The grant loop.
+
+  /**
+   * Lets go every ticket that may go now, and sets the alarm for the next.
+   * @param changed A key whose own state has changed.
+   * @param most Stops after this many tickets. The caller must then serve again soon.
+   */
+  serve(changed?: Key, most: number = Infinity): void {
+    const keys = this.#keys;
+    const time = this.#time();
+    let sharedReadyAt = Infinity;
+    keys.advance(time);
+    if (changed) keys.place(changed, time);
+
+    for (let key = keys.current; key !== undefined && !this.#isPaused && most > 0; key = keys.current) {
+      // `peek` drops aborted tickets, and a pacer may have changed, so the key may no longer be ready.
+      const ticket = key.peek();
+      keys.place(key, time);
+      if (ticket === undefined || keys.current !== key) continue;
+      if (!ticket.needsKeySource) {
+        const readyAt = this.#sharedReadyAt(ticket, time);
+        if (readyAt > time) {
+          // The next ticket waits for a shared limit, and no later ticket may overtake it.
+          sharedReadyAt = readyAt;
+          break;
+        }
+        keys.endTurn(key);
+      }
+      this.#advance(ticket);
+      keys.place(key, time);
+      most--;
+    }
+
+    this.#setAlarm(Math.min(sharedReadyAt, keys.wakeAt), time);
+    for (const watcher of this.#watchers) watcher.reconsider();
+  }
+
+  /** Takes a ticket to its next source, or grants it if there is none. */
+  #advance(ticket: Ticket): void {
+    const { request } = ticket;
+    const source = request?.nextSource;
+    if (request === undefined || source === undefined) {
+      this.#grant(ticket);
+      return ticket.grant(ticket);
+    }
+    if (request.refusal && !source.showsLine) {
+      // This source cannot say whether a call would wait. One call at a time is let through all the same,
+      // or `maxWaiters: 0` would refuse every call.
+      const others = this.#waitersAround(ticket.key) - (ticket.queue ? 1 : 0);
+      if (request.refusal.name === 'TimeoutError' || others > 0) return ticket.abort(request.refusal);
+      request.refusal = undefined;
+    }
+    this.#asking.ask(ticket);
+  }
+
+  #grant(ticket: Ticket): void {
+    if (!ticket.hasWork) {
+      tracer?.passed(this.identity, ticket);
+      ticket.state = 'ended';
+      return this.#record(ticket);
+    }
+    ticket.state = 'granted';
+    ticket.key.away++;
+    this.active++;
+    this.reserve(ticket);
+    ticket.bind(this);
+  }
+
+  answered(ticket: Ticket, source: Source, isGranted: boolean): void {
+    const { key } = ticket;
+    const request = ticket.request!;
+    const hadTurn = isGranted && !source.isPerKey;
+    const time = now();
+    // A grant would go stale while the key is paused, which may be for long.
+    if (hadTurn && key.pacer && key.pacer.readyAt(ticket, time) > time) request.dropLatest();
+    // The limits are checked again, since they may have changed while the source was being asked.
+    if (hadTurn && this.#allows(ticket)) {
+      this.#advance(ticket);
+    } else {
+      ticket.state = 'queued';
+      key.putBack(ticket);
+    }
+    this.serve(key);
+    // A task that starts now counts from its start. One that must still wait counts from the source's grant.
+    if (ticket.state !== 'granted') request.countRates();
+    if (request.refusal && ticket.queue === key) ticket.abort(request.refusal);
+  }
+
+  #setAlarm(readyAt: number, time: number): void {
+    const wakeAt = time < this.#keepAliveUntil ? Math.min(readyAt, this.#keepAliveUntil) : readyAt;
+    // The alarm keeps the process alive, so it is set only while a ticket depends on it.
+    this.#wakeAt = this.queued > 0 && !this.#isPaused ? wakeAt : Infinity;
+    this.#alarm.set(this.#wakeAt);
+  }
+
+  // The limits.
+
+  /** Takes the slots of a ticket that is granted or asking, and sets aside its share of the local rates. */
+  reserve(ticket: Ticket): void {
+    const { key, cost } = ticket;
+    this.#usedSlots += ticket.payload;
+    key.usedSlots += ticket.payload;
+    if (!this.#usesClock) return;
+    this.sharedRates.reserve(cost, ticket.state === 'granted');
+    key.rates.reserve(cost, ticket.state === 'granted');
+    key.pacer?.reserve?.(ticket);
+  }
+
+  /** Undoes `reserve`. A ticket that has started stays in the rates. */
+  unreserve(ticket: Ticket): void {
+    const { key, cost } = ticket;
+    this.#usedSlots -= ticket.payload;
+    key.usedSlots -= ticket.payload;
+    if (ticket.state === 'started' || !this.#usesClock) return;
+    this.sharedRates.unreserve(cost, ticket.state === 'granted');
+    key.rates.unreserve(cost, ticket.state === 'granted');
+    key.pacer?.unreserve?.(ticket);
+  }
+
+  #record(ticket: Ticket): void {
+    const time = now();
+    this.sharedRates.record(ticket.cost, time);
+    ticket.key.rates.record(ticket.cost, time);
+    ticket.key.pacer?.start?.(ticket, time);
+  }
+
+  #sharedReadyAt(ticket: Ticket, time: number): number {
+    if (this.#usedSlots + ticket.payload > this.concurrency) return Infinity;
+    return this.sharedRates.readyAt(ticket.cost, time);
+  }
+
+  /** Whether every local limit allows `ticket` now, whoever's turn it is. */
+  #allows(ticket: Ticket): boolean {
+    const time = this.#time();
+    return (
+      !this.#isPaused && ticket.key.readyAt(ticket, time) <= time && this.#sharedReadyAt(ticket, time) <= time
+    );
+  }
+
+  #checkFits({ key, payload: weight, cost }: Ticket): void {
+    checkWeight(weight, Math.min(this.concurrency, key.limits.concurrency));
+    if (cost === undefined) return;
+    checkCostCount(cost, key.limits.rateCount);
+    this.sharedRates.checkFits(cost);
+    key.rates.checkFits(cost);
+  }
+
+  /** Why a newcomer may not wait, if there is a reason. */
+  #refusalOf(key: Key, timeout: number | undefined, isRetry: boolean): Error | undefined {
+    if (timeout !== undefined && timeout <= 0) return waitTimeout(this.identity, timeout);
+    if (isRetry || this.#waitersAround(key) < this.identity.maxWaiters) return undefined;
+    return tooManyWaiters(this.identity);
+  }
+
+  /** The number that `maxWaiters` bounds. */
+  #waitersAround(key: Key): number {
+    return this.#options.sharesMaxWaiters
+      ? this.queued + this.#asking.waiting
+      : key.size + key.waitingInSources;
+  }
+
+  #requestOf(
+    { key, cost }: Ticket,
+    signal: AbortSignal | undefined,
+    refusal: Error | undefined,
+  ): SourceRequest {
+    // The weight is there for a source that reads it, and hidden from one that passes its options on.
+    const lendsSignal = this.#options.lendsCallersSignal && cost === undefined;
+    const plainOptions = lendsSignal ? Object.defineProperty({ signal }, 'weight', { value: 1 }) : undefined;
+    const request = new SourceRequest(key.limits.sources, cost, plainOptions);
+    request.refusal = refusal;
+    return request;
+  }
+
+  #time(): number {
+    return this.#usesClock ? now() : 0;
+  }
+
+  // The keys.
+
+  #keyOf(name: unknown): Key {
+    let key = this.#keys.get(name);
+    if (key === undefined) {
+      key = new KeyQueue(this, name, this.policy.perKey, this.#options.newPacer?.());
+      this.#keys.add(key);
+    }
+    return key;
+  }
+
+  keyChanged({ key }: Ticket): void {
+    this.#keys.place(key, this.#time());
+  }
+
+  /** Calls `change` with the pacer of a key, and then lets go the tickets that the pacer now allows. */
+  withPacer<R>(name: unknown, change: (pacer: P) => R): R {
+    const key = this.#keyOf(name);
+    try {
+      return change(key.pacer as P);
+    } finally {
+      this.serve(key);
+    }
+  }
+
+  /** How many tickets of a key count towards `maxWaiters`, or may come to. */
+  waitersOf(name: unknown): number {
+    return (this.#keys.get(name)?.size ?? 0) + this.#asking.size;
+  }
+
+  // Control.
+
+  pause(): void {
+    this.#isPaused = true;
+    // Whatever sources granted during the pause would all start together at its end.
+    this.#asking.recallAll();
+    this.serve();
+  }
+
+  resume(): void {
+    this.#isPaused = false;
+    this.serve();
+  }
+
+  /** Every ticket that is queued or asking. */
+  pendingTickets(): Ticket[] {
+    const queued = this.queued > 0 ? this.#keys.all().flatMap((key) => key.toArray()) : [];
+    return [...this.#asking.toArray(), ...queued];
+  }
+
+  cancelWaiters(reason: unknown = waitCancelled(this.identity)): void {
+    failTogether(this.pendingTickets(), reason);
+  }
+
+  /** Runs the rule of `watcher` after every change of `active` or `pending`. */
+  addWatcher(watcher: { reconsider(): void }): void {
+    this.#watchers.push(watcher);
+  }
+
+  /** Keeps the process alive until `time` if tickets wait, because a background timer will free a slot by then. */
+  keepAliveUntil(time: number): void {
+    this.#keepAliveUntil = Math.max(this.#keepAliveUntil, time);
+    this.serve();
+  }
+}

@@ -1,0 +1,70 @@
+// A source is a limit that is kept outside the limiter, and has to be asked. The library's own are asked through
+// their port (core/source.ts). This file makes a user's own object with `acquire` look the same.
+import { checkWait } from '../core/check.js';
+import { portOf, type SourceAsk, type SourceGrant, type SourcePort } from '../core/source.js';
+import type { RateSource } from './types.js';
+
+type AcquireOptions = Parameters<RateSource['acquire']>[0];
+
+/** What a user's own source needs of the call that it is asked for. */
+export interface Submitter {
+  /** Runs a function in a microtask, in the async context of that call. */
+  runInContext(fn: () => void): void;
+  /** Where set, a plain shared source is given these in place of the usual options. */
+  readonly plainOptions: AcquireOptions | undefined;
+}
+
+export class Source {
+  /** @param position Its place in a list of costs. */
+  constructor(
+    readonly target: RateSource,
+    readonly position: number,
+    readonly isPerKey: boolean,
+  ) {}
+
+  /** Undefined for a user's own source, and for one of ours whose `acquire` has been replaced. */
+  get port(): SourcePort | undefined {
+    const port = portOf(this.target);
+    return port?.acquire === this.target.acquire ? port : undefined;
+  }
+
+  /** Whether it says when a call has to wait. For any other source, every call counts as waiting. */
+  get showsLine(): boolean {
+    return this.target.queueLength !== undefined;
+  }
+
+  /** Resolves with a grant, or with undefined for a user's own source, whose grants cannot be given back. */
+  ask(request: SourceAsk, submitter: Submitter | undefined): Promise<SourceGrant | undefined> {
+    const { port } = this;
+    if (port) return port.ask(request);
+    return this.showsLine ? this.#askAtOnce(request) : this.#askInContext(request, submitter!);
+  }
+
+  /** The contract of `queueLength` is that it rises within an `acquire` that waits. */
+  async #askAtOnce(request: SourceAsk): Promise<undefined> {
+    const { target } = this;
+    const options = this.#optionsOf(request);
+    if (request.timeout !== undefined) options.timeout = request.timeout;
+    if (request.priority) options.priority = request.priority;
+    const lengthBefore = target.queueLength;
+    const granted = target.acquire(options);
+    if (target.queueLength !== lengthBefore) request.onQueued();
+    await granted;
+  }
+
+  /** A user's source may read the async context, to learn whose quota to use. */
+  async #askInContext(request: SourceAsk, submitter: Submitter): Promise<undefined> {
+    const options = (this.isPerKey ? undefined : submitter.plainOptions) ?? this.#optionsOf(request);
+    const acquire = async (): Promise<unknown> => {
+      checkWait({ signal: request.signal });
+      return this.target.acquire(options);
+    };
+    const granted = new Promise((resolve) => submitter.runInContext(() => resolve(acquire())));
+    request.onQueued();
+    await granted;
+  }
+
+  #optionsOf({ signal, weight, key }: SourceAsk): AcquireOptions {
+    return this.isPerKey ? { signal, weight, key: key as AcquireOptions['key'] } : { signal, weight };
+  }
+}
