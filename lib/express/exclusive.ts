@@ -6,9 +6,11 @@ import type {
   ForMount,
   Handler,
   InContext,
+  KeyRequest,
   Middleware,
   MountedRequest,
   RequestOf,
+  RouteKey,
   RouteOptions,
   SectionArguments,
 } from './types.js';
@@ -28,10 +30,16 @@ export interface KeyedLocks {
 /** Options of `exclusive`. */
 export interface ExclusiveOptions<Req = IncomingMessage> extends RouteOptions {
   /** What to lock for a request. Keys compare as strings. By default every request has the key `''`. */
-  key?(this: void, req: Req): string | number | readonly (string | number)[];
+  key?(this: void, req: Req): RouteKey | readonly RouteKey[];
   /** Routes that share this exclude each other. By default the route has a `KeyedMutex` of its own. */
   locks?: KeyedLocks | undefined;
 }
+
+/**
+ * Every handler fits this. When the middleware form has a wrong `key`, the compiler tries its options as a handler
+ * too. With this it then reports the wrong `key`, and not that handlers have no such property.
+ */
+type KeyHint<H> = { key?: ExclusiveOptions['key'] | H['key' & keyof H] };
 
 function distinctKeys(key: unknown): string[] {
   if (!Array.isArray(key)) return [textKey(key)];
@@ -51,8 +59,8 @@ function distinctKeys(key: unknown): string[] {
  * app.post('/accounts/:id/pay', exclusive(pay, { key: (req) => req.params.id }));
  */
 export function exclusive<H extends Handler>(
-  handler: InContext<H>,
-  options?: ExclusiveOptions<RequestOf<H>>,
+  handler: InContext<H> & KeyHint<H>,
+  options?: ExclusiveOptions<KeyRequest<RequestOf<H>>>,
 ): H;
 /**
  * Middleware that lets requests with the same key through one at a time, and holds until the response has
@@ -65,12 +73,14 @@ export function exclusive<H extends Handler>(
  * app.use('/cart', exclusive({ key: (req) => req.sessionID }));
  */
 export function exclusive<H extends Middleware>(
-  ...options: [] | [options: ForMount<H, ExclusiveOptions<MountedRequest<H>>>]
+  options: ForMount<H, ExclusiveOptions<KeyRequest<MountedRequest<H>>>>,
 ): H;
+/** Middleware that lets one request through at a time, and holds until the response has ended. */
+export function exclusive<H extends Middleware>(): H;
 /** The first form again, because `Parameters<typeof exclusive>` and the compiler's messages go by the last. */
 export function exclusive<H extends Handler>(
-  handler: InContext<H>,
-  options?: ExclusiveOptions<RequestOf<H>>,
+  handler: InContext<H> & KeyHint<H>,
+  options?: ExclusiveOptions<KeyRequest<RequestOf<H>>>,
 ): H;
 export function exclusive(...args: unknown[]): Handler {
   const [handler, options] = splitArguments<ExclusiveOptions & { shed?: unknown }>(args);

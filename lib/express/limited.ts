@@ -8,9 +8,11 @@ import type {
   ForMount,
   Handler,
   InContext,
+  KeyRequest,
   Middleware,
   MountedRequest,
   RequestOf,
+  RouteKey,
   RouteOptions,
   SectionArguments,
 } from './types.js';
@@ -28,7 +30,7 @@ export interface PermitSource {
 /** Options of `limited`, which takes either `concurrency` or `semaphore`. */
 export type LimitedOptions<Req = IncomingMessage> = RouteOptions & {
   /** Makes the cap one for each key. Keys compare as strings. A local `Semaphore` has no keys. */
-  key?(this: void, req: Req): string | number;
+  key?(this: void, req: Req): RouteKey;
 } & (
     | {
         /** How many requests may be in the handler at once: a whole number from 1 up, or `Infinity`. */
@@ -75,7 +77,10 @@ function permitsFor(options: Partial<LimitedOptions> | undefined, route: Route):
  * @example
  * app.get('/report', limited(buildReport, { concurrency: 4 }));
  */
-export function limited<H extends Handler>(handler: InContext<H>, options: LimitedOptions<RequestOf<H>>): H;
+export function limited<H extends Handler>(
+  handler: InContext<H>,
+  options: LimitedOptions<KeyRequest<RequestOf<H>>>,
+): H;
 /**
  * Middleware that lets only so many requests through at once, and holds until the response has ended. It
  * covers all that follows it.
@@ -86,9 +91,14 @@ export function limited<H extends Handler>(handler: InContext<H>, options: Limit
  * @example
  * app.use('/reports', limited({ concurrency: 4, shed: true }));
  */
-export function limited<H extends Middleware>(options: ForMount<H, LimitedOptions<MountedRequest<H>>>): H;
+export function limited<H extends Middleware>(
+  options: ForMount<H, LimitedOptions<KeyRequest<MountedRequest<H>>>>,
+): H;
 /** The first form again, because `Parameters<typeof limited>` and the compiler's messages go by the last. */
-export function limited<H extends Handler>(handler: InContext<H>, options: LimitedOptions<RequestOf<H>>): H;
+export function limited<H extends Handler>(
+  handler: InContext<H>,
+  options: LimitedOptions<KeyRequest<RequestOf<H>>>,
+): H;
 export function limited(...args: unknown[]): Handler {
   const [handler, options] = splitArguments<LimitedOptions>(args);
   const route = checkRoute('limited', handler, options);

@@ -63,6 +63,25 @@ describe('the types of unpark/express', () => {
     },
   );
 
+  it.concurrent('report a wrong key at the option, as a wrong key', async () => {
+    const calls = [
+      "exclusive({ key: (req) => req.get('x-account') })",
+      "exclusive({ key: 'id' })",
+      'exclusive((_req, res) => res.end(), { key: async (req) => req.path })',
+      'limited({ concurrency: 1, key: (req) => req.query })',
+    ];
+    const lines = [
+      "import express from 'express'; import { exclusive, limited } from 'unpark/express';",
+      ...calls.map((call) => `express().use('/:id', ${call});`),
+    ];
+    const { errors } = await compile(lines.join('\n'), 'express');
+    for (const [index, line] of [...lines.entries()].slice(1)) {
+      const place = `(${index + 1},${line.indexOf('key:') + 1})`;
+      expect(errors.find((error) => error.includes(place))).toMatch(/not assignable to type .*RouteKey/);
+    }
+    expect(errors.join()).not.toContain('does not exist');
+  });
+
   it.concurrent("need none of Express's types", async () => {
     const { errors, files } = await compile(
       `import type { IncomingMessage, ServerResponse } from 'node:http';

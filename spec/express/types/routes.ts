@@ -72,6 +72,15 @@ app.post(
   limited({ concurrency: 2, shed: true, key: (req) => is<string>()(req.params.id) }),
   (req, res) => res.send(is<string>()(req.params.id)),
 );
+// Inside `app.use` the path is not known, so its parameters are left to the check at run time.
+app.use('/accounts/:id', exclusive({ key: (req) => req.params.id }));
+app.use('/accounts/:id', limited({ concurrency: 1, key: (req) => req.params.id }));
+app.use('/accounts/:id', exclusive(plain, { key: (req) => req.params.id }));
+app.use(
+  '/orders',
+  exclusive((req, res) => res.json(req.params.ofTheParentRouter)),
+);
+exclusive(Object.assign(() => {}, { key: 'a property of the handler' }));
 app.use(exclusive({ key: (req: SignedIn) => req.user.id }));
 const standalone = limited({ concurrency: 1, key: (req: Request) => req.path });
 app.use(standalone).get('/:id', standalone, (req, res) => res.send(req.params.id));
