@@ -1,17 +1,31 @@
-// The public face of a stage. Each method checks its arguments and hands over to the graph.
+// The public class. A future wraps one `Stage`, and each method checks its arguments and then works on that.
 import { badArgument, checkFunction, checkWait, isThenable } from '../core/check.js';
 import { IllegalStateError } from '../core/errors.js';
 import { present } from '../core/present.js';
 import type { NameOptions, WaitOptions } from '../core/types.js';
-import { defer, delayed, direct, supplyWith } from './execution.js';
+import {
+  defer,
+  delayed,
+  direct,
+  type Executor,
+  type Supplier,
+  type SupplyOptions,
+  supplyWith,
+} from './execution.js';
 import { Getter, gettersOf, identityOf, KIND } from './getter.js';
 import { attach, countDependents, drain, isCancelled, observe, obtrude, settle, toPromise } from './graph.js';
 import { awaitAll, awaitAny, toArray, type Wiring } from './inputs.js';
-import { cancellation, interrupt, interruptWithValue, limitTime, upstreamOf } from './interrupt.js';
+import {
+  cancellation,
+  type CancelOptions,
+  interrupt,
+  interruptWithValue,
+  limitTime,
+  upstreamOf,
+} from './interrupt.js';
 import { ACCEPT, APPLY, HANDLE, RECOVER, type Shape, WATCH } from './shape.js';
 import { Stage, type StageFunction, toStage } from './stage.js';
-import { FULFILLED, isDecided, isSettled, REJECTED, WAITING } from './state.js';
-import type { CancelOptions, Executor, FutureState, Supplier, SupplyOptions } from './types.js';
+import { FULFILLED, type FutureState, isDecided, isSettled, REJECTED, WAITING } from './state.js';
 
 type Mapper<In, Out> = (input: In) => Out | PromiseLike<Out>;
 type PairMapper<A, B, Out> = (first: A, second: B) => Out | PromiseLike<Out>;
@@ -116,7 +130,7 @@ export class CompletableFuture<T> implements PromiseLike<T> {
     return delayed(ms, executor);
   }
 
-  /** How it stands now. Reading this does not count as observing a failure. */
+  /** Its state now. Reading this does not count as observing a failure. */
   get state(): FutureState {
     if (this.isCancelled) return 'cancelled';
     if (!this.isDone) return 'pending';

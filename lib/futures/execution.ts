@@ -8,8 +8,24 @@ import { cutOff, interrupt } from './interrupt.js';
 import { DEFERRED, runsOn } from './shape.js';
 import { isForeign, type Stage, type StageFunction, stageFor } from './stage.js';
 import { FULFILLED, isDecided, REJECTED, type SettledState, type Settlement } from './state.js';
-import type { Executor, Supplier, SupplyOptions } from './types.js';
 import { noteSupplier, whenSettled } from './unfinished-work.js';
+
+/**
+ * Decides when a task runs. A limiter from `createLimiter` or `p-limit` is one. The task never fails, and
+ * returns a promise if its work goes on. If the executor throws or rejects, the stage fails with that error.
+ */
+export type Executor = (task: () => unknown) => unknown;
+
+/** Work that can be asked to stop through the `signal` that it receives. */
+export type Supplier<T> = (context: { readonly signal: AbortSignal }) => T | PromiseLike<T>;
+
+/** Options of `supplyAsync`, `runAsync` and `completeAsync`. */
+export interface SupplyOptions {
+  /** Where the supplier runs. By default, in a microtask. */
+  executor?: Executor | undefined;
+  /** Fails the future with `signal.reason`, and aborts the supplier's own signal. */
+  signal?: AbortSignal | undefined;
+}
 
 /** A task knows its stage, so that a delay can end with it. */
 type StageTask = (() => unknown) & { stage?: Stage };

@@ -88,7 +88,8 @@ export class ForkJoinPool<L = undefined> {
       root.node.onGone = () => {
         cutoff.disarm();
         this.#invocations.delete(abort);
-        if (!this.#invocations.size) for (const waiter of this.#awaitingQuiescence.toArray()) waiter.grant();
+        if (this.#invocations.size > 0) return;
+        for (const waiter of this.#awaitingQuiescence.toArray()) waiter.grant();
       };
       toPromise<T>(root.result).then(resolve, reject);
     });
@@ -111,7 +112,8 @@ export class ForkJoinPool<L = undefined> {
    * Cancellation: none. `shutdownNow` cuts the wait short.
    */
   shutdown(): Promise<void> {
-    return (this.#termination ??= this.#terminate());
+    this.#termination ??= this.#terminate();
+    return this.#termination;
   }
 
   /**
@@ -129,9 +131,10 @@ export class ForkJoinPool<L = undefined> {
   async #terminate(): Promise<void> {
     await this.awaitQuiescence();
     const onTermination = this.#onTermination;
-    const endings = this.#workers.all.map(
-      async ({ started, local, index }) => started && (await onTermination?.(local as L, index)),
-    );
+    const endings = this.#workers.all
+      .filter(({ started }) => started)
+      .map(async ({ local, index }) => await onTermination?.(local as L, index));
+    // Wait for all of them before reporting the first failure.
     await Promise.allSettled(endings);
     await Promise.all(endings);
   }

@@ -1,3 +1,4 @@
+// The calls of `get`, which are the only waits for a future that park in a queue, and the future's name.
 import { abortReason } from '../core/abort.js';
 import { identify, type Identity } from '../core/identity.js';
 import type { NameOptions } from '../core/types.js';
@@ -14,8 +15,12 @@ const queues = new WeakMap<Cell, WaitQueue>();
 
 /** Where the calls of `get` wait. The first call for a cell gives it its name. */
 export function gettersOf(cell: Cell, options?: NameOptions): WaitQueue {
-  if (!queues.has(cell)) queues.set(cell, new WaitQueue(identify(KIND, options)));
-  return queues.get(cell)!;
+  let queue = queues.get(cell);
+  if (!queue) {
+    queue = new WaitQueue(identify(KIND, options));
+    queues.set(cell, queue);
+  }
+  return queue;
 }
 
 export function identityOf(cell: Cell): Identity {

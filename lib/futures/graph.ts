@@ -1,9 +1,9 @@
-// How outcomes travel. A cell that settles with dependents joins one shared queue, and `drain` fires the
-// queue from a loop, so that no depth of chain or recursion grows the stack. Dependents therefore fire in
-// the order in which their sources settled, and those of one source in the order in which they came.
+// How an outcome travels from a future to its dependents. A cell that settles joins one shared queue, and `drain`
+// fires that queue in a loop, so a long chain never overflows the stack. Dependents fire in the order in which
+// their sources settled. The dependents of one source fire in the order in which they were added.
 //
-// Nothing here drains by itself. Whoever calls `settle` or `attach` from outside a dependent calls `drain`
-// once its own state is whole, because that runs users' functions.
+// `settle` and `attach` only add to the queue. Their caller calls `drain` afterwards, once its own state is
+// consistent, because draining runs users' functions. A dependent that is firing need not call it.
 import type { AbortScope } from '../core/abort.js';
 import { withoutReentrantHolds } from '../core/async-context.js';
 import { CancellationError } from '../core/errors.js';
@@ -26,11 +26,11 @@ export interface Dependent {
 
 /** A stage, as the graph sees it. It is a dependent itself, so that a one-input stage needs no link. */
 export interface Cell extends Dependent {
-  /** What it waits for as that dependent. */
+  /** The one input that it waits for. Any other inputs are in `extras.links`. */
   source: Cell | undefined;
   /**
-   * Those that have yet to fire. Most cells have one, which is kept without a set. It is `null` until anything
-   * has observed the cell: a field for that alone would show in the benchmark.
+   * The dependents that have not fired yet. Most cells have one, which is kept without a set. `null` means that
+   * nothing has ever observed the cell. A separate field for that would slow every stage.
    */
   dependents: Dependent | Set<Dependent> | undefined | null;
   state: StageState;
@@ -48,7 +48,8 @@ export interface Extras {
   links: Link[];
   /** The signals of its suppliers. */
   scopes: AbortScope[];
-  hooks: (() => void)[];
+  /** See `onSettled`. */
+  hooks: Set<() => void> | undefined;
 }
 
 /** A callback that waits for any number of cells, and is called once for each distinct one. */
@@ -64,8 +65,8 @@ export class Link implements Dependent {
   }
 
   detach(): void {
-    // With none left to fire it is in no cell's dependents.
-    if (this.count) for (const source of this.sources) removeDependent(source, this);
+    // Once every source has fired, none of them lists this link any more.
+    if (this.count > 0) for (const source of this.sources) removeDependent(source, this);
     this.sources = [];
   }
 }
@@ -80,16 +81,25 @@ let draining = false;
 const reports = new WeakMap<Cell, Promise<never>>();
 
 export function extrasOf(cell: Cell): Extras {
-  return (cell.extras ??= { links: [], scopes: [], hooks: [] });
+  cell.extras ??= { links: [], scopes: [], hooks: undefined };
+  return cell.extras;
 }
 
-/** Calls `hook` when `cell` has settled. Unlike a dependent, it neither observes it nor keeps it wanted. */
+/**
+ * Calls `hook` when `cell` has settled, before its dependents fire. A hook is not a dependent: it does not observe
+ * a failure, and it does not protect the cell from upstream cancellation.
+ */
 export function onSettled(cell: Cell, hook: () => void): void {
-  if (isSettled(cell)) hook();
-  else extrasOf(cell).hooks.push(hook);
+  if (isSettled(cell)) return hook();
+  const extras = extrasOf(cell);
+  extras.hooks ??= new Set();
+  extras.hooks.add(hook);
 }
 
-/** Lasts even if the observer leaves: as with `Promise.race`, a loser that fails late is not reported. */
+/**
+ * Keeps a failure of `cell` from being reported as unhandled. This lasts even if the observer leaves, so the loser
+ * of a race may fail in silence, as with `Promise.race`.
+ */
 export function observe(cell: Cell): void {
   if (cell.dependents !== null) return;
   cell.dependents = undefined;
@@ -128,8 +138,11 @@ function addDependent(source: Cell, dependent: Dependent): boolean {
     if (isSettled(source)) ready[tail++] = source;
     return true;
   }
-  const set = dependents instanceof Set ? dependents : (source.dependents = new Set([dependents]));
-  return set.size < set.add(dependent).size;
+  const set = dependents instanceof Set ? dependents : new Set([dependents]);
+  source.dependents = set;
+  if (set.has(dependent)) return false;
+  set.add(dependent);
+  return true;
 }
 
 function removeDependent(source: Cell, dependent: Dependent): void {
@@ -167,10 +180,11 @@ export function settle(cell: Cell, state: SettledState, outcome: unknown): boole
   const { extras } = cell;
   cell.state = state;
   cell.outcome = outcome;
-  cell.fn = cell.extras = undefined;
+  cell.fn = undefined;
+  cell.extras = undefined;
   if (cell.dependents) ready[tail++] = cell;
   reportIfUnobserved(cell);
-  extras?.hooks.forEach((hook) => hook());
+  extras?.hooks?.forEach((hook) => hook());
   return true;
 }
 
@@ -185,14 +199,16 @@ export function obtrude(cell: Cell, state: SettledState, outcome: unknown): void
 }
 
 /**
- * A short cut past the queue. If `cell`, which has no source and at most one dependent, would be first in
- * it and needs no clearing up, this fulfils it and leaves that dependent for the caller to fire.
+ * Fulfils `cell` without using the queue, and leaves its dependent for the caller to fire. `cell` must have no
+ * source and at most one dependent. Returns false, and does nothing, if it has extras or the queue is not empty.
  */
 export function fulfilAlone(cell: Cell, value: unknown): boolean {
   if (cell.extras !== undefined || head !== tail) return false;
   cell.state = FULFILLED;
   cell.outcome = value;
-  cell.source = cell.dependents = cell.fn = undefined;
+  cell.source = undefined;
+  cell.dependents = undefined;
+  cell.fn = undefined;
   return true;
 }
 
@@ -231,18 +247,31 @@ function fireAll(): void {
     const source = ready[head] as SettledCell;
     const { dependents } = source;
     // A cell stays at the head while its set fires, so that no chain runs ahead of its siblings.
-    if (dependents instanceof Set)
-      for (const each of dependents) if (dependents.delete(each)) each.fire(source);
-    source.dependents = ready[head++] = undefined;
-    if (head === tail) head = tail = 0;
+    if (dependents instanceof Set) {
+      for (const dependent of dependents) {
+        dependents.delete(dependent);
+        dependent.fire(source);
+      }
+    }
+    source.dependents = undefined;
+    removeHead();
     if (!(dependents instanceof Set)) dependents?.fire(source);
   }
+  // Give the memory back after a burst.
   if (ready.length > 1024) ready.length = 0;
+}
+
+function removeHead(): void {
+  ready[head] = undefined;
+  head++;
+  if (head !== tail) return;
+  head = 0;
+  tail = 0;
 }
 
 /** A native promise of the outcome. */
 export function toPromise<T>(cell: Cell): Promise<T> {
-  // Only with no dependent left is no earlier call still waiting for its turn.
+  // If a dependent has yet to fire, this call must queue behind it to keep the order.
   if (cell.state === FULFILLED && !cell.dependents) return Promise.resolve(cell.outcome as T);
   return promiseInTurn(cell);
 }

@@ -23,9 +23,12 @@ export function awaitAll(stage: Stage, sources: Stage[]): void {
     }
     stage.receive(FULFILLED, values);
   };
-  const link: Link = new Link(sources, () => --link.count || proceed());
+  const link: Link = new Link(sources, () => {
+    link.count--;
+    if (link.count === 0) proceed();
+  });
   extrasOf(stage).links.push(link);
-  if (!link.count) proceed();
+  if (link.count === 0) proceed();
 }
 
 /** The input is the outcome of the first source to settle, or of the leftmost that has settled already. */

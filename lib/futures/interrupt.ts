@@ -1,4 +1,4 @@
-// Ending a future against its will: cancellation, timeouts, and the caller's signal.
+// Ending a future early: cancellation, timeouts, and the caller's signal.
 import { checkFlag, checkNumber, checkOptions } from '../core/check.js';
 import { CancellationError } from '../core/errors.js';
 import { waitTimeout } from '../core/failures.js';
@@ -8,8 +8,13 @@ import { identityOf } from './getter.js';
 import { type Cell, countDependents, drain, onSettled, settle, sourcesOf } from './graph.js';
 import { isForeign, type Stage } from './stage.js';
 import { isSettled, REJECTED } from './state.js';
-import type { CancelOptions } from './types.js';
 import { noteCutShort } from './unfinished-work.js';
+
+/** Options of `cancel` and `orTimeout`. */
+export interface CancelOptions {
+  /** Also cancels each pending source that is left with no other dependent, and so on up. Default false. */
+  upstream?: boolean | undefined;
+}
 
 /** Tells a future's cancellation from the `CancellationError` of a wait that some work ran into. */
 export const cancellations = new WeakSet<object>();

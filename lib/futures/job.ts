@@ -11,16 +11,17 @@ export class Job {
   readonly result = new Stage();
   readonly node: TaskNode;
   readonly request: WorkerRequest;
-  /** The job that forked it, until that has joined it or it has ended. */
+  /** The job that forked this one. It is cleared when this one is joined, or ends. */
   #forker: Job | undefined;
-  /** Forks that failed before they were joined, and so may never be. */
+  /** Forks that have failed and have not been joined. */
   #failedForks: Set<Job> | undefined;
 
   constructor(workers: Workers, body: (job: Job) => unknown, forker?: Job) {
-    const request = (this.request = new WorkerRequest(workers));
+    const request = new WorkerRequest(workers);
+    this.request = request;
     this.node = new TaskNode(forker?.node, (reason) => request.dropIfUnstarted(reason));
     this.#forker = forker;
-    // Its forker may yet join it, so a failure is not reported until that has ended.
+    // The forker may still join this job, so a failure is not reported until the forker has ended.
     observe(this.result);
     request.acquire(forker?.request.latestWorker ?? workers.submitted).then(
       () => this.#run(body),
@@ -34,7 +35,7 @@ export class Job {
     TaskNode.abortAll([this.node], reason);
   }
 
-  /** From here on, a failure of `fork` is this job's to deal with. */
+  /** A joined fork gives its failure to this job, so the failure is no longer reported as unhandled. */
   noteJoin(fork: Job): void {
     fork.#forker = undefined;
     this.#failedForks?.delete(fork);
@@ -66,7 +67,10 @@ export class Job {
     const forker = this.#forker;
     this.#forker = undefined;
     if (state === REJECTED) {
-      if (forker && !this.node.aborted) (forker.#failedForks ??= new Set()).add(this);
+      if (forker && !this.node.aborted) {
+        forker.#failedForks ??= new Set();
+        forker.#failedForks.add(this);
+      }
       this.abort(outcome);
     }
     this.node.ended = true;
@@ -79,7 +83,7 @@ export class Job {
     TaskNode.prune(this.node);
   }
 
-  /** After a failure or an abort the forks' results are moot. After a success they would be lost. */
+  /** Reports the failures of forks that this job never joined, unless it has failed or been aborted itself. */
   #reportLostFailures(): void {
     if (!this.node.aborted) this.#failedForks?.forEach((fork) => reportAfresh(fork.result));
     this.#failedForks = undefined;

@@ -85,9 +85,15 @@ class PoolTask implements ForkJoinTask<unknown> {
           failed = result;
           TaskNode.abortAll(nodes, result.outcome);
         }
-        if (--link.count) return;
-        for (const fork of nodes) if (--fork.joiners === 0) TaskNode.prune(fork);
-        if (--this.#joins || node.ended) resolve(failed);
+        link.count--;
+        if (link.count > 0) return;
+        for (const fork of nodes) {
+          fork.joiners--;
+          if (fork.joiners === 0) TaskNode.prune(fork);
+        }
+        this.#joins--;
+        // Only the last outstanding join waits for a worker.
+        if (this.#joins > 0 || node.ended) resolve(failed);
         else void request.acquire(request.workers.resuming).then(() => resolve(failed));
       });
       drain();

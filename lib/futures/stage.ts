@@ -93,10 +93,16 @@ export class Stage implements Cell {
 
   /** Settles, now that the function has ended with `result`. */
   private finish(state: SettledState, result: unknown): void {
-    const { shape } = this;
-    const input = shape === WATCH ? (this.outcome as Settlement) : undefined;
-    if (input && (state === FULFILLED || input.state === REJECTED)) settle(this, input.state, input.outcome);
-    else settle(this, state, shape === ACCEPT && state === FULFILLED ? undefined : result);
+    if (this.shape === WATCH) {
+      const input = this.outcome as Settlement;
+      const replacesValue = state === REJECTED && input.state === FULFILLED;
+      if (replacesValue) settle(this, REJECTED, result);
+      else settle(this, input.state, input.outcome);
+    } else if (this.shape === ACCEPT && state === FULFILLED) {
+      settle(this, FULFILLED, undefined);
+    } else {
+      settle(this, state, result);
+    }
   }
 }
 
@@ -122,6 +128,7 @@ function applyChain(stage: Stage, value: unknown): void {
   }
 }
 
+/** Whether `cell` stands for a promise, or for another thenable that is not a future. */
 export function isForeign(cell: Cell): boolean {
   return (cell as Stage).shape === FOREIGN;
 }
@@ -167,14 +174,17 @@ export function toStage(input: unknown): Stage {
 function wrap(thenable: unknown, then: PromiseLike<unknown>['then']): Stage {
   const stage = new Stage();
   stage.shape = FOREIGN;
-  // A promise in between tames a thenable that calls back twice, at once, or with another thenable.
+  // A thenable may call back twice, synchronously, or with another thenable. A native promise deals with all three.
   const promise =
     then === Promise.prototype.then
       ? (thenable as Promise<unknown>)
       : new Promise((resolve, reject) => void then.call(thenable, resolve, reject));
   promise.then(
     (value) => fulfil(stage, value),
-    (error) => settle(stage, REJECTED, error) && drain(),
+    (error) => {
+      settle(stage, REJECTED, error);
+      drain();
+    },
   );
   return stage;
 }

@@ -1,4 +1,4 @@
-// The states of a stage. They are numbered in the order of its life, and it never goes back to a lower one.
+// The states of a stage. They are numbered in order, and a stage never goes back to a lower one.
 //
 //   From                  When                                                     To
 //   WAITING               its function returns a thenable                          FOLLOWING
@@ -11,7 +11,7 @@
 //
 // Only `obtrudeValue` and `obtrudeException` change a stage that has settled.
 
-/** For its input, for its function to run, or for a call of `complete`. */
+/** It waits for its input, for its function to run, or for a call of `complete`. */
 export const WAITING = 0;
 /** It waits for the thenable that its function returned. */
 export const FOLLOWING = 1;
@@ -22,6 +22,9 @@ export const REJECTED = 4;
 
 export type SettledState = typeof FULFILLED | typeof REJECTED;
 export type StageState = typeof WAITING | typeof FOLLOWING | typeof COMMITTED | SettledState;
+
+/** The state of a future. `'cancelled'` is a failure with a `CancellationError`. */
+export type FutureState = 'pending' | 'fulfilled' | 'rejected' | 'cancelled';
 
 /** How something ended. */
 export interface Settlement {

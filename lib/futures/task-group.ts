@@ -9,11 +9,10 @@ import { fromHere } from '../core/trace.js';
 import type { NameOptions, WaitOptions } from '../core/types.js';
 import { CompletableFuture } from './completable-future.js';
 import { Cutoff, rejectWith } from './cutoff.js';
-import { supply } from './execution.js';
+import { type Executor, type Supplier, supply } from './execution.js';
 import { type Cell, countDependents, observe, onSettled } from './graph.js';
 import { cancellations } from './interrupt.js';
 import { REJECTED } from './state.js';
-import type { Executor, Supplier } from './types.js';
 import { callAndWatch } from './unfinished-work.js';
 
 /** Options of `TaskGroup.run`. Here `signal` and `timeout` cover the whole run. */

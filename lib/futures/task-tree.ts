@@ -1,5 +1,5 @@
-// The tasks of one invocation form a tree, along which aborts travel down. Every walk is a loop, because
-// the tree may be of any depth. A task that has ended stays only where it is needed to hold branches together.
+// The tasks of one invocation form a tree, and an abort travels down it. Every walk is a loop, because the tree
+// may be of any depth. A task that has ended stays in the tree only while an abort may have to pass through it.
 import { AbortScope } from '../core/abort.js';
 
 export class TaskNode {
@@ -21,7 +21,9 @@ export class TaskNode {
     private readonly onAbort: (reason: unknown) => void,
   ) {
     this.#parent = parent;
-    if (parent) (parent.#children ??= new Set()).add(this);
+    if (!parent) return;
+    parent.#children ??= new Set();
+    parent.#children.add(this);
   }
 
   get signal(): AbortSignal {
@@ -53,15 +55,20 @@ export class TaskNode {
     while (node.ended) {
       const parent = node.#parent;
       const children = node.#children;
-      if (!parent) return children?.size ? undefined : node.onGone?.();
-      if (children && children.size > (node.joiners ? 0 : 1)) return;
+      const childCount = children?.size ?? 0;
+      if (!parent) {
+        if (childCount === 0) node.onGone?.();
+        return;
+      }
+      if (childCount > 1 || (childCount === 1 && node.joiners > 0)) return;
       // An only child takes its place, so that a chain of tasks that each fork the next stays short.
       for (const child of children ?? []) {
         child.#parent = parent;
         parent.#children!.add(child);
       }
       parent.#children!.delete(node);
-      node.#parent = node.#children = undefined;
+      node.#parent = undefined;
+      node.#children = undefined;
       node = parent;
     }
   }

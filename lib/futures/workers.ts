@@ -4,7 +4,7 @@ import { append, type Linked, type List, unlink } from '../core/list.js';
 import { WaitQueue } from '../core/wait-queue.js';
 import { Waiter } from '../core/waiter.js';
 
-/** It is the queue of the tasks that were forked on it. */
+/** A worker, and the queue of the tasks that were forked on it. */
 export class PoolWorker extends WaitQueue<WorkerRequest> implements Linked<PoolWorker> {
   /** Whether `onStart` has succeeded for it. */
   started = false;
@@ -50,7 +50,7 @@ export class WorkerRequest extends Waiter<undefined> {
     return granted;
   }
 
-  /** Gives up its worker, or its place in line for one, in which case the join that waited goes on without. */
+  /** Gives up its worker, or its place in the queue for one. A join that waited there goes on without a worker. */
   vacate(): void {
     if (this.queue) this.withdraw();
     const { worker } = this;
@@ -58,7 +58,7 @@ export class WorkerRequest extends Waiter<undefined> {
     if (worker) this.workers.release(worker);
   }
 
-  /** A task in mid-course keeps its place: it needs a worker to clear up on. */
+  /** A task that has started keeps its place, because it needs a worker for its clean-up. */
   dropIfUnstarted(reason: unknown): void {
     if (this.queue && !this.latestWorker) this.abort(reason);
   }
@@ -97,20 +97,28 @@ export class Workers {
 
   /** Gives free workers to those who wait. */
   dispatch(): void {
-    const { all } = this;
     while (this.active < this.parallelism) {
       const free = this.#idle.length ? this.#idle : this.#cold;
-      if (!free.length) free.push((all[all.length] = new PoolWorker(this, all.length)));
-      const request = this.#nextFor(free.at(-1)!) as WorkerRequest | undefined;
+      if (free.length === 0) free.push(this.#newWorker());
+      const worker = free.at(-1)!;
+      const request = this.#nextFor(worker) as WorkerRequest | undefined;
       if (!request) return;
+      free.pop();
       this.active++;
-      request.worker = request.latestWorker = free.pop();
+      request.worker = worker;
+      request.latestWorker = worker;
       request.grant();
     }
   }
 
+  #newWorker(): PoolWorker {
+    const worker = new PoolWorker(this, this.all.length);
+    this.all.push(worker);
+    return worker;
+  }
+
   #nextFor(worker: PoolWorker): Waiter | undefined {
-    // A task in mid-course takes only a started worker, so that a failed `onStart` never leaves it without.
+    // A resuming task takes only a started worker, because a failed `onStart` would leave it with none.
     const own = (worker.started ? this.resuming.first : undefined) ?? worker.last;
     if (own) return own;
     const victim = this.withForks.first;
