@@ -6,8 +6,17 @@ import type { Identity } from '../core/identity.js';
 import type { WaitOptions } from '../core/types.js';
 import { Waiter } from '../core/waiter.js';
 
-/** The errors that a cutoff's timer has made. Each has the length of the best stack that it has been given. */
-const timeoutErrors = new WeakMap<TimeoutError, { lines: number }>();
+/**
+ * Marks an error that a cutoff's timer made, and holds the length of the best stack that it has been given. It is
+ * a hidden property, because a WeakMap would stay large after a burst of timeouts.
+ */
+const STACK_LINES = /* @__PURE__ */ Symbol('stackLines');
+
+type CutoffError = TimeoutError & { [STACK_LINES]: number };
+
+function isCutoffError(error: unknown): error is CutoffError {
+  return error instanceof TimeoutError && STACK_LINES in error;
+}
 
 /**
  * A waiter in no queue. It rejects nothing: it calls `onCutoff`, and the work decides how to end. Call `disarm`
@@ -24,7 +33,7 @@ export class Cutoff extends Waiter<(reason: unknown) => void> {
 
   override abort(reason: unknown): void {
     const isTimeout = !this.watch?.signal?.aborted;
-    if (isTimeout) timeoutErrors.set(reason as TimeoutError, { lines: 0 });
+    if (isTimeout) Object.defineProperty(reason, STACK_LINES, { value: 0, writable: true });
     this.disarm();
     this.payload(reason);
   }
@@ -35,15 +44,14 @@ export class Cutoff extends Waiter<(reason: unknown) => void> {
  * that at once, and the error's stack will name the async functions that await it.
  */
 export function timeoutRejection(error: unknown): Promise<never> | undefined {
-  const best = timeoutErrors.get(error as TimeoutError);
-  if (!best) return undefined;
+  if (!isCutoffError(error)) return undefined;
   // Several promises may get this error, and not all of them are awaited. So it keeps the longest stack.
-  const probe = new TimeoutError((error as TimeoutError).message);
+  const probe = new TimeoutError(error.message);
   return rejectNamingAwaiters(probe).catch(() => {
     const lines = String(probe.stack).split('\n').length;
-    if (lines > best.lines) {
-      best.lines = lines;
-      (error as TimeoutError).stack = probe.stack;
+    if (lines > error[STACK_LINES] && !Object.isFrozen(error)) {
+      error[STACK_LINES] = lines;
+      error.stack = probe.stack;
     }
     throw error;
   });
