@@ -13,7 +13,17 @@ import {
   supplyWith,
 } from './execution.js';
 import { Getter, gettersOf, identityOf, KIND } from './getter.js';
-import { attach, countDependents, drain, isCancelled, observe, obtrude, settle, toPromise } from './graph.js';
+import {
+  attach,
+  countDependents,
+  drain,
+  isCancelled,
+  observe,
+  obtrude,
+  runningMember,
+  settle,
+  toPromise,
+} from './graph.js';
 import { awaitAll, awaitAny, toArray, type Wiring } from './inputs.js';
 import {
   cancellation,
@@ -61,6 +71,7 @@ export class CompletableFuture<T> implements PromiseLike<T> {
   /** A pending future, to be settled with `complete`, `completeExceptionally` or `cancel`. */
   constructor(options?: NameOptions) {
     if (options !== undefined) gettersOf(this.#stage, options);
+    runningMember()?.adopt(this.#stage);
   }
 
   /** @internal */
@@ -331,7 +342,7 @@ export class CompletableFuture<T> implements PromiseLike<T> {
 
   /** Goes on with the future or promise that `fn` returns. Upstream cancellation reaches that future. */
   thenCompose<U>(fn: Mapper<T, U>): CompletableFuture<U> {
-    return ofOne(this, APPLY, fn);
+    return composing(ofOne(this, APPLY, fn));
   }
 
   /** `thenCompose` in a microtask or on `executor`. */
@@ -371,7 +382,7 @@ export class CompletableFuture<T> implements PromiseLike<T> {
 
   /** Recovers with the future or promise that `fn` returns. */
   exceptionallyCompose<U = T>(fn: Mapper<unknown, U>): CompletableFuture<T | U> {
-    return ofOne(this, RECOVER, fn);
+    return composing(ofOne(this, RECOVER, fn));
   }
 
   /** `exceptionallyCompose` in a microtask or on `executor`. */
@@ -475,6 +486,12 @@ function outcomeIf({ stage, state }: CompletableFuture<unknown>, expected: Futur
     `${identityOf(stage).label} is ${state}, not ${expected}`,
     failed ? { cause: stage.outcome } : undefined,
   );
+}
+
+/** A `…Compose` stage starts work, so in a TaskGroup it must not run after its child has ended. */
+function composing<U>(future: CompletableFuture<U>): CompletableFuture<U> {
+  future.stage.member?.markComposing();
+  return future;
 }
 
 function withoutInput(fn: () => unknown): () => unknown {

@@ -3,12 +3,21 @@
 import { AbortScope, abortReason } from '../core/abort.js';
 import { checkFunction, checkNumber, checkOptions, checkWait } from '../core/check.js';
 import { sleep } from '../core/sleep.js';
-import { drain, extrasOf, Link, observe, onSettled, settle } from './graph.js';
+import {
+  drain,
+  extrasOf,
+  Link,
+  type Membership,
+  observe,
+  onSettled,
+  runAs,
+  runningMember,
+  settle,
+} from './graph.js';
 import { cutOff, interrupt } from './interrupt.js';
 import { DEFERRED, runsOn } from './shape.js';
 import { isForeign, type Stage, type StageFunction, stageFor } from './stage.js';
 import { FULFILLED, isDecided, REJECTED, type SettledState, type Settlement } from './state.js';
-import { noteSupplier, whenSettled } from './unfinished-work.js';
 
 /**
  * Decides when a task runs. A limiter from `createLimiter` or `p-limit` is one. The task never fails, and
@@ -45,16 +54,20 @@ function contextOf(scope: AbortScope): { readonly signal: AbortSignal } {
 /** Makes `stage` call its function on `executor`. */
 export function defer(stage: Stage, executor: Executor): void {
   checkFunction('executor', executor);
-  const { shape, fn } = stage;
+  const { shape, fn, member } = stage;
+  member?.addTask();
   const ready = new Promise<Settlement>((resolve) => {
-    const receive = (state: SettledState, outcome: unknown): unknown =>
-      runsOn(shape, state) ? resolve({ state, outcome }) : settle(stage, state, outcome);
+    const receive = (state: SettledState, outcome: unknown): void => {
+      if (!runsOn(shape, state)) return void settle(stage, state, outcome);
+      member?.taskIsReady();
+      resolve({ state, outcome });
+    };
     stage.shape = DEFERRED;
     stage.fn = receive as StageFunction;
   });
   void ready.then(({ state, outcome }) => {
     stage.shape = shape;
-    return execute(stage, executor, () => stage.call(fn!, state, outcome));
+    return execute(stage, member, executor, () => stage.call(fn!, state, outcome));
   });
 }
 
@@ -67,27 +80,34 @@ export function supply(
 ): Promise<unknown> {
   const extras = extrasOf(stage);
   extras.scopes.push(scope);
+  // A supplier is a child's work only if that child made the future and also gave it the supplier.
+  const member = stage.member?.sharesOwnerWith(runningMember()) ? stage.member : undefined;
+  member?.addTask(scope);
+  member?.taskIsReady();
   const work = (): Stage | undefined => {
     let state: SettledState = FULFILLED;
     let result;
     try {
-      result = supplier(contextOf(scope));
+      result = runAs(member, () => supplier(contextOf(scope)));
     } catch (error) {
       state = REJECTED;
       result = error;
     }
     const inner = state === FULFILLED ? stageFor(result, stage) : undefined;
+    if (inner && member) member.functionReturned(inner);
+    else if (inner) stage.member?.follow(inner);
     if (isDecided(stage)) {
       if (inner) observe(inner);
     } else if (inner) {
       // A link, because the stage may be waiting for a source of its own as well.
-      extras.links.push(new Link([inner], ({ state, outcome }) => settle(stage, state, outcome)));
+      const passOn = ({ state, outcome }: Settlement): void => void settle(stage, state, outcome);
+      extras.links.push(new Link([inner], passOn, stage.member));
     } else {
       settle(stage, state, result);
     }
     return inner;
   };
-  return Promise.resolve().then(() => execute(stage, executor, work));
+  return Promise.resolve().then(() => execute(stage, member, executor, work));
 }
 
 /** `supply` with a caller's arguments, which it checks. */
@@ -104,27 +124,48 @@ export function supplyWith(
   checkWait({ signal });
   if (isDecided(stage)) return;
   if (signal) cutOff(stage, { signal }, (reason) => interrupt(stage, reason));
-  noteSupplier(stage);
   void supply(stage, supplier, executor, new AbortScope());
 }
 
-/** Hands `work`, which returns what it waits for, to `executor`. An executor that fails, fails the stage. */
-function execute(stage: Stage, executor: Executor, work: () => Stage | undefined): unknown {
-  if (isDecided(stage)) return;
-  if (executor === direct) return (work(), drain());
+/**
+ * Hands `work` to `executor`. If the executor fails, so does the stage.
+ * @param work Calls the user's function, and returns the thenable that it gave, if any.
+ */
+function execute(
+  stage: Stage,
+  member: Membership | undefined,
+  executor: Executor,
+  work: () => Stage | undefined,
+): unknown {
+  const isStillWanted = (): boolean => {
+    member?.stopIfAbandoned();
+    return !isDecided(stage);
+  };
+  if (!isStillWanted()) return;
+  if (executor === direct) {
+    member?.taskBegins();
+    work();
+    return drain();
+  }
   let started = false;
   const task: StageTask = () => {
-    if (started || isDecided(stage)) return;
+    if (started || !isStillWanted()) return;
     started = true;
+    member?.taskBegins();
     const inner = work();
-    // Cancelling does not stop the work behind a promise, so that keeps its slot. A future that nobody waits
-    // for any more may never settle, so that is let go of.
+    // The work behind a promise goes on after a cancellation, so it keeps the executor's slot. A future that
+    // nobody waits for any more may never settle, so there the slot is freed when the stage has settled.
     const finished = inner && whenSettled(isForeign(inner) ? inner : stage);
     drain();
     return finished;
   };
   task.stage = stage;
   return new Promise((adopt) => adopt(executor(task))).catch((error) => interrupt(stage, error));
+}
+
+/** Resolves when `stage` has settled. It is not a dependent, so upstream cancellation still reaches the stage. */
+function whenSettled(stage: Stage): Promise<void> {
+  return new Promise((resolve) => onSettled(stage, resolve));
 }
 
 export function delayed(ms: number, executor: Executor): Executor {

@@ -4,7 +4,7 @@
 //
 // `settle` and `attach` only add to the queue. Their caller calls `drain` afterwards, once its own state is
 // consistent, because draining runs users' functions. A dependent that is firing need not call it.
-import type { AbortScope } from '../core/abort.js';
+import type { AbortSubscriber } from '../core/abort.js';
 import { withoutReentrantHolds } from '../core/async-context.js';
 import { CancellationError } from '../core/errors.js';
 import { rejectWith } from './cutoff.js';
@@ -22,6 +22,8 @@ import {
 export interface Dependent {
   /** Must not throw. */
   fire(source: SettledCell): void;
+  /** On whose behalf it waits, if that is a child of a TaskGroup. */
+  readonly member: Membership | undefined;
 }
 
 /** A stage, as the graph sees it. It is a dependent itself, so that a one-input stage needs no link. */
@@ -46,10 +48,36 @@ export type SettledCell = Cell & Settlement;
 export interface Extras {
   /** How it waits for sources other than `source`. */
   links: Link[];
-  /** The signals of its suppliers. */
-  scopes: AbortScope[];
+  /** What aborts when it is cancelled or timed out: the signals of its suppliers. */
+  scopes: AbortSubscriber[];
   /** See `onSettled`. */
   hooks: Set<() => void> | undefined;
+  member: Membership | undefined;
+}
+
+/** What a future that belongs to a child of a TaskGroup tells that child. ownership.ts implements it. */
+export interface Membership {
+  /** This member's function has made a future, which gets the same owner. */
+  adopt(cell: Cell): void;
+  sharesOwnerWith(other: Membership | undefined): boolean;
+  /** The three steps of a supplier or an async function. */
+  addTask(scope?: AbortSubscriber): void;
+  taskIsReady(): void;
+  taskBegins(): void;
+  /** Its plain function is meant to start work, as that of `thenCompose` is. */
+  markComposing(): void;
+  /** Call it before a task begins. It may cancel the future. */
+  stopIfAbandoned(): void;
+  /** Call it before a stage's function runs. It may cancel the future. */
+  stopIfTooLate(): void;
+  /** Its function has returned a future or a promise. */
+  functionReturned(inner: Cell): void;
+  /** It has been completed with a future or a promise. */
+  follow(inner: Cell): void;
+  /** It waited for the first of `inputs`, and one has settled. */
+  raceEnded(inputs: Cell[]): void;
+  dependentLeft(): void;
+  settled(): void;
 }
 
 /** A callback that waits for any number of cells, and is called once for each distinct one. */
@@ -60,6 +88,7 @@ export class Link implements Dependent {
   constructor(
     public sources: Cell[],
     readonly fire: (source: SettledCell) => void,
+    readonly member: Membership | undefined = undefined,
   ) {
     for (const source of sources) if (addDependent(source, this)) this.count++;
   }
@@ -80,8 +109,26 @@ let draining = false;
 /** The rejected promise that stands for each failure that nothing has observed. */
 const reports = new WeakMap<Cell, Promise<never>>();
 
+/** The member whose function is running, if any. New futures get its owner. */
+let running: Membership | undefined;
+
+export function runningMember(): Membership | undefined {
+  return running;
+}
+
+/** Calls a user's function on behalf of `member`, or of no child at all. */
+export function runAs<R>(member: Membership | undefined, fn: () => R): R {
+  const outer = running;
+  running = member;
+  try {
+    return fn();
+  } finally {
+    running = outer;
+  }
+}
+
 export function extrasOf(cell: Cell): Extras {
-  cell.extras ??= { links: [], scopes: [], hooks: undefined };
+  cell.extras ??= { links: [], scopes: [], hooks: undefined, member: undefined };
   return cell.extras;
 }
 
@@ -94,6 +141,10 @@ export function onSettled(cell: Cell, hook: () => void): void {
   const extras = extrasOf(cell);
   extras.hooks ??= new Set();
   extras.hooks.add(hook);
+}
+
+export function removeHook(cell: Cell, hook: () => void): void {
+  cell.extras?.hooks?.delete(hook);
 }
 
 /**
@@ -129,6 +180,11 @@ export function countDependents(cell: Cell): number {
   return dependents instanceof Set ? dependents.size : 1;
 }
 
+export function dependentsOf({ dependents }: Cell): Iterable<Dependent> {
+  if (dependents instanceof Set) return dependents;
+  return dependents ? [dependents] : [];
+}
+
 /** Returns false if it was there already. */
 function addDependent(source: Cell, dependent: Dependent): boolean {
   observe(source);
@@ -149,6 +205,7 @@ function removeDependent(source: Cell, dependent: Dependent): void {
   const { dependents } = source;
   if (dependents === dependent) source.dependents = undefined;
   else if (dependents instanceof Set) dependents.delete(dependent);
+  source.member?.dependentLeft();
 }
 
 export function attach(cell: Cell, source: Cell): void {
@@ -183,6 +240,7 @@ export function settle(cell: Cell, state: SettledState, outcome: unknown): boole
   cell.fn = undefined;
   cell.extras = undefined;
   if (cell.dependents) ready[tail++] = cell;
+  extras?.member?.settled();
   reportIfUnobserved(cell);
   extras?.hooks?.forEach((hook) => hook());
   return true;
@@ -229,11 +287,15 @@ export function drain(): void {
 }
 
 function runDraining(first?: Dependent, source?: Cell): void {
+  // A child may complete a future that is not its own, and must not become the owner of what that starts.
+  const outer = running;
+  running = undefined;
   draining = true;
   try {
     withoutReentrantHolds(fireFrom, first, source);
   } finally {
     draining = false;
+    running = outer;
   }
 }
 
@@ -283,7 +345,7 @@ function promiseInTurn<T>(cell: Cell): Promise<T> {
       if (cell.state === FULFILLED) resolve(cell.outcome as T);
       else rejectWith(cell.outcome, resolve, reject);
     };
-    addDependent(cell, { fire });
+    addDependent(cell, { fire, member: running });
   });
   drain();
   return promise;

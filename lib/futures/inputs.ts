@@ -2,7 +2,7 @@
 import { badArgument } from '../core/check.js';
 import { extrasOf, Link } from './graph.js';
 import type { Stage } from './stage.js';
-import { FULFILLED, REJECTED } from './state.js';
+import { FULFILLED, REJECTED, type Settlement } from './state.js';
 
 export type Wiring = (stage: Stage, sources: Stage[]) => void;
 
@@ -23,19 +23,22 @@ export function awaitAll(stage: Stage, sources: Stage[]): void {
     }
     stage.receive(FULFILLED, values);
   };
-  const link: Link = new Link(sources, () => {
+  const countDown = (): void => {
     link.count--;
     if (link.count === 0) proceed();
-  });
+  };
+  const link = new Link(sources, countDown, stage.member);
   extrasOf(stage).links.push(link);
   if (link.count === 0) proceed();
 }
 
 /** The input is the outcome of the first source to settle, or of the leftmost that has settled already. */
 export function awaitAny(stage: Stage, sources: Stage[]): void {
-  const link: Link = new Link(sources, ({ state, outcome }) => {
+  const proceed = ({ state, outcome }: Settlement): void => {
     link.detach();
+    stage.member?.raceEnded(sources);
     stage.receive(state, outcome);
-  });
+  };
+  const link = new Link(sources, proceed, stage.member);
   extrasOf(stage).links.push(link);
 }

@@ -8,7 +8,6 @@ import { identityOf } from './getter.js';
 import { type Cell, countDependents, drain, onSettled, settle, sourcesOf } from './graph.js';
 import { isForeign, type Stage } from './stage.js';
 import { isSettled, REJECTED } from './state.js';
-import { noteCutShort } from './unfinished-work.js';
 
 /** Options of `cancel` and `orTimeout`. */
 export interface CancelOptions {
@@ -18,6 +17,10 @@ export interface CancelOptions {
 
 /** Tells a future's cancellation from the `CancellationError` of a wait that some work ran into. */
 export const cancellations = new WeakSet<object>();
+
+/** The calls of `interrupt` on the stack. An abort listener may cancel another future, so they can nest. */
+let activeInterrupts = 0;
+const followUps: (() => void)[] = [];
 
 export function cancellation(label: string, options?: ErrorOptions): CancellationError {
   const error = new CancellationError(`${label} was cancelled`, options);
@@ -36,6 +39,23 @@ export function upstreamOf(options: CancelOptions | undefined): boolean {
  * source that is left with no dependent, and so on up.
  */
 export function interrupt(target: Cell, error: unknown, sourceError?: Error): void {
+  activeInterrupts++;
+  try {
+    failUpstream(target, error, sourceError);
+  } finally {
+    activeInterrupts--;
+  }
+  if (activeInterrupts === 0) for (const followUp of followUps.splice(0)) followUp();
+  drain();
+}
+
+/** Calls `followUp` now or, from within `interrupt`, when that has reached all of its futures. */
+export function afterInterrupts(followUp: () => void): void {
+  if (activeInterrupts === 0) followUp();
+  else followUps.push(followUp);
+}
+
+function failUpstream(target: Cell, error: unknown, sourceError: Error | undefined): void {
   const cells = [target];
   for (const cell of cells) {
     // A source that is still wanted comes up again if its other dependents go too.
@@ -43,18 +63,15 @@ export function interrupt(target: Cell, error: unknown, sourceError?: Error): vo
     const { extras } = cell;
     // A promise cannot be cancelled.
     if (sourceError) for (const source of sourcesOf(cell)) if (!isForeign(source)) cells.push(source);
-    noteCutShort(cell, target);
     const reason = cell === target ? error : sourceError;
     settle(cell, REJECTED, reason);
     extras?.scopes.forEach((scope) => scope.abort(reason));
   }
-  drain();
 }
 
 /** Completes `stage` with `value` in place of the work under way, whose signals abort with `reason`. */
 export function interruptWithValue(stage: Stage, value: unknown, reason: unknown): void {
   const scopes = stage.extras?.scopes;
-  noteCutShort(stage);
   stage.commit(value);
   scopes?.forEach((scope) => scope.abort(reason));
 }

@@ -8,7 +8,9 @@ import {
   type Extras,
   fulfil,
   fulfilAlone,
+  type Membership,
   observe,
+  runAs,
   settle,
 } from './graph.js';
 import { ACCEPT, APPLY, DEFERRED, FOREIGN, PASS, runsOn, type Shape, takesEither, WATCH } from './shape.js';
@@ -37,11 +39,15 @@ export class Stage implements Cell {
   dependents: Cell['dependents'] = null;
   source: Cell | undefined = undefined;
 
+  get member(): Membership | undefined {
+    return this.extras?.member;
+  }
+
   fire({ state, outcome }: Settlement): void {
     this.source = undefined;
     if (this.state === FOLLOWING) this.finish(state, outcome);
     else if (this.state === COMMITTED) settle(this, state, outcome);
-    else if (this.shape === APPLY && state === FULFILLED) applyChain(this, outcome);
+    else if (isSimpleApply(this) && state === FULFILLED) applyChain(this, outcome);
     else this.receive(state, outcome);
   }
 
@@ -54,16 +60,22 @@ export class Stage implements Cell {
 
   /** Calls the function, and returns what it has to wait for, if anything. */
   call(fn: StageFunction, state: SettledState, input: unknown): Stage | undefined {
-    const { shape } = this;
+    const { shape, member } = this;
+    member?.stopIfTooLate();
+    if (isSettled(this)) return undefined;
     if (shape === WATCH) this.outcome = { state, outcome: input } satisfies Settlement;
     let result;
     try {
-      if (!takesEither(shape)) result = fn(input);
-      else result = state === FULFILLED ? fn(input, undefined) : fn(undefined, input);
+      result = runAs(member, () => {
+        if (!takesEither(shape)) return fn(input);
+        return state === FULFILLED ? fn(input, undefined) : fn(undefined, input);
+      });
     } catch (error) {
       return this.conclude(REJECTED, error, undefined);
     }
-    return this.conclude(FULFILLED, result, stageFor(result, this));
+    const inner = stageFor(result, this);
+    if (inner) member?.functionReturned(inner);
+    return this.conclude(FULFILLED, result, inner);
   }
 
   /** Takes what the function threw or returned. `inner` stands for a result that is a thenable. */
@@ -88,6 +100,7 @@ export class Stage implements Cell {
     detachFromSources(this);
     this.state = COMMITTED;
     attach(this, inner);
+    this.member?.follow(inner);
     drain();
   }
 
@@ -106,6 +119,11 @@ export class Stage implements Cell {
   }
 }
 
+/** Whether `applyChain` can run it: a `thenApply` stage that belongs to no child of a TaskGroup. */
+function isSimpleApply(stage: Partial<Stage>): boolean {
+  return stage.shape === APPLY && stage.extras?.member === undefined;
+}
+
 /** `call`, unrolled for a run of `thenApply` stages, which the benchmark shows to be much faster. */
 function applyChain(stage: Stage, value: unknown): void {
   for (;;) {
@@ -118,7 +136,7 @@ function applyChain(stage: Stage, value: unknown): void {
     const inner = stageFor(value, stage);
     const next = stage.dependents as Partial<Stage> | undefined | null;
     const isLast = next === null || next === undefined;
-    const isPlain = inner === undefined && (isLast || (next.shape === APPLY && next.state === WAITING));
+    const isPlain = inner === undefined && (isLast || (isSimpleApply(next) && next.state === WAITING));
     // Its own function may have settled it, or given it something to follow.
     if (!isPlain || stage.state !== WAITING || !fulfilAlone(stage, value)) {
       return void stage.conclude(FULFILLED, value, inner);

@@ -10,10 +10,10 @@ import type { NameOptions, WaitOptions } from '../core/types.js';
 import { CompletableFuture } from './completable-future.js';
 import { Cutoff, rejectWith } from './cutoff.js';
 import { type Executor, type Supplier, supply } from './execution.js';
-import { type Cell, countDependents, observe, onSettled } from './graph.js';
+import { type Cell, countDependents, observe, onSettled, runAs } from './graph.js';
 import { cancellations } from './interrupt.js';
+import { Family, Owner } from './ownership.js';
 import { REJECTED } from './state.js';
-import { callAndWatch } from './unfinished-work.js';
 
 /** Options of `TaskGroup.run`. Here `signal` and `timeout` cover the whole run. */
 export interface TaskGroupOptions extends WaitOptions, NameOptions {
@@ -33,6 +33,14 @@ class ChildSlot extends Hold<number> {
   }
 }
 
+/** The future of a child or the body. It belongs to the group, and not to the child that happens to spawn it. */
+function unownedFuture<T>(): CompletableFuture<T> {
+  const future = runAs(undefined, () => new CompletableFuture<T>());
+  // `run` reports a failure, so the future need not.
+  observe(future.stage);
+  return future;
+}
+
 /**
  * Work that ends together: no child outlives `run`, and the first failure asks the others to stop.
  *
@@ -47,8 +55,10 @@ class ChildSlot extends Hold<number> {
 export class TaskGroup {
   readonly #slots: Permits;
   readonly #scope = new AbortScope();
+  readonly #family = new Family();
   /** Called when the body and every child have ended. */
   readonly #close: () => void;
+  /** The body and the children that have not ended. */
   #running = 1;
   #failure: { error: unknown } | undefined;
 
@@ -82,7 +92,6 @@ export class TaskGroup {
       const identity = identify('TaskGroup', options);
       const { concurrency = Infinity } = options ?? {};
       let value: T;
-      let work: Promise<void> | undefined;
       const group: TaskGroup = new TaskGroup(identity, checkLimit('concurrency', concurrency, 1), () => {
         cutoff.disarm();
         if (group.#failure) rejectWith(group.#failure.error, resolve, reject);
@@ -90,10 +99,22 @@ export class TaskGroup {
       });
       const fail = (error: unknown): void => group.#fail(error);
       const cutoff = new Cutoff(identity, options, fail);
+      const keepValue = (result: T): void => {
+        value = result;
+      };
+      const outcome = unownedFuture<T>();
+      const owner = new Owner(group.#family, outcome.stage);
+      const callBody = (): T | PromiseLike<T> => {
+        const result = group.#start(owner, () => body(group));
+        if (!owner.ended) return result;
+        // The returned future may never settle. The owner can fail `outcome` in its place.
+        outcome.complete(result);
+        return outcome;
+      };
       void Promise.resolve()
-        .then(() => group.#start(body, group, (stopped) => void (work = stopped)))
-        .then((result) => (value = result), fail)
-        .then(() => work)
+        .then(callBody)
+        .then(keepValue, fail)
+        .then(() => owner.ended)
         .then(() => group.#leave());
     });
   }
@@ -112,27 +133,28 @@ export class TaskGroup {
   spawn<T>(fn: Supplier<T>): CompletableFuture<T> {
     checkFunction('fn', fn);
     const slots = this.#slots;
-    if (!this.#running)
+    if (this.#running === 0) {
       throw new IllegalStateError(`${slots.identity.label} has ended; spawn before it does`);
+    }
     this.#running++;
-    const child = new CompletableFuture<T>();
+    const child = unownedFuture<T>();
     const { stage } = child;
+    const owner = new Owner(this.#family, stage);
     const scope = new AbortScope(this.signal);
     const slot = new ChildSlot(stage);
-    // `run` reports the failure, so the future need not.
-    observe(stage);
     onSettled(stage, () => {
       const { state, outcome } = stage;
       if (slot.queue) slot.abort(outcome);
-      if (state === REJECTED && !cancellations.has(outcome as object)) this.#fail(outcome);
+      if (state !== REJECTED) return;
+      if (!cancellations.has(outcome as object)) this.#fail(outcome);
+      owner.abort(outcome);
     });
     const asSpawner = fromHere();
-    let work: Promise<void> | undefined;
-    const supplier: Supplier<T> = (context) => this.#start(fn, context, (stopped) => void (work = stopped));
+    const supplier: Supplier<T> = (context) => this.#start(owner, () => fn(context));
     const executor: Executor = (task) => {
       const run = (): unknown => {
         const finished = task();
-        return work ?? finished;
+        return owner.ended ?? finished;
       };
       return this.#failure ? run() : asSpawner(() => slots.run(slot, run, undefined));
     };
@@ -143,10 +165,10 @@ export class TaskGroup {
     return child;
   }
 
-  /** Calls the body or a child. `onFuture` is as in `callAndWatch`. */
-  #start<A, R>(fn: (argument: A) => R, argument: A, onFuture: (stopped: Promise<void>) => void): R {
+  /** Calls the body or a child, unless the group has failed. */
+  #start<R>(owner: Owner, fn: () => R): R {
     if (this.#failure) throw this.#failure.error;
-    return callAndWatch(() => fn(argument), onFuture);
+    return owner.call(fn);
   }
 
   #fail(error: unknown): void {
@@ -154,9 +176,11 @@ export class TaskGroup {
     this.#failure = { error };
     this.#slots.failAll(error);
     this.#scope.abort(error);
+    this.#family.abort(error);
   }
 
   #leave(): void {
-    if (--this.#running === 0) this.#close();
+    this.#running--;
+    if (this.#running === 0) this.#close();
   }
 }

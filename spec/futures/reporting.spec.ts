@@ -3,7 +3,7 @@
 import { afterEach, beforeEach, expect, jest, test } from '@jest/globals';
 import { CompletableFuture, ForkJoinPool, type ForkJoinTask, TaskGroup } from '../../lib/index.js';
 import { flush, track } from '../support/async.js';
-import { pending } from './support.js';
+import { pending, untilAborted } from './support.js';
 
 const { completedFuture, failedFuture, supplyAsync } = CompletableFuture;
 const unhandled = new Map<Promise<never>, unknown>();
@@ -36,6 +36,8 @@ const reported: Record<string, () => unknown> = {
     expect(() => future.resultNow()).toThrow('is pending');
     future.completeExceptionally('lost');
   },
+  "a child's work that fails beside the future that it returned": () =>
+    TaskGroup.run((group) => void group.spawn(() => (supplyAsync(fail), completedFuture(1)))),
   'a fork that fails after its forker has ended': () => invoke((task) => void task.fork(failLater)),
   'a fork that fails before its forker ends': () => invoke((task) => (task.fork(fail), flush(10))),
 };
@@ -62,6 +64,13 @@ const silent: Record<string, () => unknown> = {
     completedFuture().thenApplyAsync(fn),
   ),
   "a group's child, which run reports": () => track(TaskGroup.run((group) => void group.spawn(fail))),
+  "a child's work that fails because its group aborted it": () =>
+    track(
+      TaskGroup.run((group) => {
+        group.spawn(() => (supplyAsync(untilAborted).thenApply(String), pending()));
+        group.spawn(failLater);
+      }),
+    ),
   'a fork that is joined before it fails': () => invoke((task) => task.fork(failLater).join()),
   'a fork that is joined, and caught': () => invoke((task) => task.fork(failLater).join().catch(String)),
   'a fork that is joined after it has failed': () =>

@@ -1,0 +1,454 @@
+// Which work belongs to which child of a TaskGroup. docs/futures.md has the rule.
+//
+// A future learns its owner when it is made. While a child's function runs, `runAs` makes that child current, and
+// each new future becomes a `Member` of it. While a member's own function runs, that member is current, however
+// late that is. Only synchronous calls pass ownership on, so this needs no async context.
+//
+// A member tells its `Owner` whenever it gains or loses work. The graph is walked for two questions only: which
+// members lost a race (upstream), and whether anything outside still depends on a member (downstream).
+import type { AbortSubscriber } from '../core/abort.js';
+import { isThenable } from '../core/check.js';
+import { KIND } from './getter.js';
+import {
+  type Cell,
+  dependentsOf,
+  drain,
+  extrasOf,
+  type Membership,
+  observe,
+  onSettled,
+  removeHook,
+  runAs,
+  settle,
+  sourcesOf,
+} from './graph.js';
+import { afterInterrupts, cancellation, interrupt } from './interrupt.js';
+import { isForeign, stageOf } from './stage.js';
+import { isDecided, isSettled, REJECTED } from './state.js';
+
+/**
+ * A plain stage may answer a cancellation by trying again, and each new try is cancelled at once. That loop would
+ * starve the event loop. So after this many rounds, the plain stages are cancelled too.
+ */
+const MOST_ROUNDS_AFTER_ABANDONMENT = 5;
+
+/** A future that a child has made, with the work that it stands for. A task is its supplier or async function. */
+class Member implements Membership {
+  /** Undefined once the future has settled. Its work may go on after that. */
+  cell: Cell | undefined;
+  /** The member whose function made this one, and those that this one's function made. */
+  #creator: Member | undefined;
+  #created: Member[] = [];
+  /** How many times in a row an abandoned member made a new one, to get to this one. */
+  readonly #round: number;
+
+  /** Tasks that have not begun. Those that have their input, and wait only for their executor, are ready. */
+  #unstartedTasks = 0;
+  #readyTasks = 0;
+  /** Promises that its functions returned, and that have not settled. */
+  #promises = 0;
+  /** The signals of its suppliers. */
+  readonly #scopes: AbortSubscriber[] = [];
+  #isComposing = false;
+
+  /** How many members lead from this one to the returned future. A timeout does not lower it. A lost race does. */
+  #neededBy = 0;
+  #hasLostRace: boolean;
+  /** Whether it goes on for the sake of a future outside, after the group has aborted. */
+  #isHandedOver = false;
+
+  constructor(
+    readonly owner: Owner,
+    cell?: Cell,
+    creator?: Member,
+  ) {
+    this.cell = cell;
+    this.#creator = creator;
+    this.#round = creator?.isAbandoned ? creator.#round + 1 : 0;
+    this.#hasLostRace = creator !== undefined && creator.#hasLostRace;
+  }
+
+  /** The member that stands for the child itself. It makes the first futures, and follows the returned one. */
+  static root(owner: Owner): Member {
+    const root = new Member(owner);
+    root.#neededBy = 1;
+    return root;
+  }
+
+  /** Whether its owner has no more use for it: the child was given up, or ended without this member's result. */
+  get isAbandoned(): boolean {
+    const { owner } = this;
+    return owner.isGivenUp || (owner.hasEnded && this.#neededBy > 0);
+  }
+
+  /** What waits for it, with `undefined` for anything that belongs to no child. */
+  *consumers(): Generator<Member | undefined> {
+    if (!this.cell) return;
+    for (const dependent of dependentsOf(this.cell)) yield dependent.member as Member | undefined;
+    // Its creator may be waiting for it through a promise.
+    if (this.#creator) yield this.#creator;
+  }
+
+  adopt(cell: Cell): void {
+    if (this.owner.ownsNothing) return;
+    const member = new Member(this.owner, cell, this);
+    this.#created.push(member);
+    extrasOf(cell).member = member;
+  }
+
+  sharesOwnerWith(other: Membership | undefined): boolean {
+    return (other as Member | undefined)?.owner === this.owner;
+  }
+
+  addTask(scope?: AbortSubscriber): void {
+    this.#unstartedTasks++;
+    if (scope) this.#scopes.push(scope);
+    this.#report();
+  }
+
+  taskIsReady(): void {
+    this.#readyTasks++;
+    this.#report();
+  }
+
+  taskBegins(): void {
+    this.#unstartedTasks--;
+    this.#readyTasks--;
+    this.#report();
+  }
+
+  markComposing(): void {
+    this.#isComposing = true;
+  }
+
+  stopIfAbandoned(): void {
+    if (this.isAbandoned) this.owner.family.stopUnwanted([this]);
+  }
+
+  stopIfTooLate(): void {
+    const wouldOutliveOwner = this.#isComposing && this.owner.hasEnded;
+    if (wouldOutliveOwner || this.#round > MOST_ROUNDS_AFTER_ABANDONMENT) {
+      if (this.isAbandoned && !this.owner.family.isWantedOutside(this)) this.#cancel();
+    }
+  }
+
+  functionReturned(inner: Cell): void {
+    if (!isForeign(inner)) return this.follow(inner);
+    this.#promises++;
+    this.#report();
+    onSettled(inner, () => {
+      this.#promises--;
+      this.#report();
+    });
+  }
+
+  follow(inner: Cell): void {
+    const inputs = this.#ownMembers([inner]);
+    if (this.#neededBy > 0) Member.#addNeed(inputs);
+    this.#report();
+  }
+
+  raceEnded(inputs: Cell[]): void {
+    // The winner has settled, so it is no longer a member.
+    const losers = this.#ownMembers(inputs);
+    if (this.#neededBy > 0) Member.#removeNeed(losers);
+    Member.#markLost(losers);
+  }
+
+  dependentLeft(): void {
+    this.owner.family.noteDependentLeft(this);
+  }
+
+  settled(): void {
+    // Aborted work fails, and the group has reported the cause already.
+    if (this.cell && this.owner.isGivenUp) observe(this.cell);
+    this.cell = undefined;
+    this.#creator = undefined;
+    this.#created = [];
+    this.#report();
+  }
+
+  abortSignals(): void {
+    for (const scope of this.#scopes) scope.abort(this.owner.reason);
+  }
+
+  cancelIfUnstarted(): void {
+    if (this.#unstartedTasks > 0) this.#cancel();
+  }
+
+  handOver(): void {
+    this.#isHandedOver = true;
+    this.#report();
+  }
+
+  #cancel(): void {
+    if (this.cell && !isDecided(this.cell)) interrupt(this.cell, this.owner.cancellation);
+  }
+
+  /** Tells the owner whether there is anything here to stop, and anything to wait for. */
+  #report(): void {
+    const { cell } = this;
+    const mayStart = cell !== undefined && !isDecided(cell);
+    const isBusy = this.#promises > 0 || (mayStart && this.#readyTasks > 0);
+    const hasTask = this.#unstartedTasks > 0 || this.#scopes.length > 0;
+    const isStoppable = isBusy || (cell !== undefined && hasTask);
+    this.owner.track(this, isStoppable, isBusy && !this.#hasLostRace && !this.#isHandedOver);
+  }
+
+  #ownMembers(cells: Cell[]): Member[] {
+    return cells.map(({ member }) => member).filter((member) => this.sharesOwnerWith(member)) as Member[];
+  }
+
+  #inputs(): Member[] {
+    return this.cell ? this.#ownMembers(sourcesOf(this.cell)) : [];
+  }
+
+  // These three walk upstream in a loop, because a chain may be of any length.
+
+  static #addNeed(members: Member[]): void {
+    const reached = [...members];
+    for (const member of reached) {
+      member.#neededBy++;
+      if (member.#neededBy > 1) continue;
+      member.#hasLostRace = false;
+      member.#report();
+      for (const input of member.#inputs()) reached.push(input);
+    }
+  }
+
+  static #removeNeed(members: Member[]): void {
+    const reached = [...members];
+    for (const member of reached) {
+      member.#neededBy--;
+      if (member.#neededBy > 0) continue;
+      for (const input of member.#inputs()) reached.push(input);
+    }
+  }
+
+  static #markLost(members: Member[]): void {
+    const reached = [...members];
+    for (const member of reached) {
+      if (member.#neededBy > 0 || member.#hasLostRace || !member.cell) continue;
+      member.#hasLostRace = true;
+      member.#report();
+      for (const next of [...member.#inputs(), ...member.#created]) reached.push(next);
+    }
+  }
+}
+
+/**
+ * A child or the body of a group, as the owner of futures.
+ *
+ *   From      When                                                                      To
+ *   calling   its function returns anything but a future, or throws                     released
+ *   calling   its function returns a future                                             waiting
+ *   waiting   no work is left, and that future has settled or the child was given up    ended
+ */
+export class Owner implements AbortSubscriber {
+  /** Set if its function returned a future. Resolves when the owner has ended. */
+  ended: Promise<void> | undefined;
+  #state: 'calling' | 'released' | 'waiting' | 'ended' = 'calling';
+  #givenUp: { reason: unknown } | undefined;
+  #cancellation: Error | undefined;
+  readonly #root = Member.root(this);
+  /** The members with work to stop if the child is given up. */
+  readonly stoppable = new Set<Member>();
+  /** The members with work that the group waits for. */
+  readonly #busy = new Set<Member>();
+  /** While it is waiting: ends it, if it is ready to end. */
+  #tryToEnd: (() => void) | undefined;
+
+  /** @param result The future that the child's outcome goes to. Timing it out or cancelling it gives the child up. */
+  constructor(
+    readonly family: Family,
+    private readonly result: Cell,
+  ) {
+    const extras = extrasOf(result);
+    extras.member = this.#root;
+    extras.scopes.push(this);
+  }
+
+  get ownsNothing(): boolean {
+    return this.#state === 'released';
+  }
+
+  get hasEnded(): boolean {
+    return this.#state === 'ended';
+  }
+
+  get isGivenUp(): boolean {
+    return this.#givenUp !== undefined && !this.ownsNothing;
+  }
+
+  /** What the signals of its work abort with. */
+  get reason(): unknown {
+    return this.#givenUp ? this.#givenUp.reason : this.cancellation;
+  }
+
+  /** What its work fails with, if that has not begun. */
+  get cancellation(): Error {
+    this.#cancellation ??= cancellation(KIND, this.#givenUp && { cause: this.#givenUp.reason });
+    return this.#cancellation;
+  }
+
+  /** Calls the function of the child. */
+  call<R>(fn: () => R): R {
+    let returned: Cell | undefined;
+    try {
+      const value = runAs(this.#root, fn);
+      if (isThenable(value)) returned = stageOf(value);
+      return value;
+    } finally {
+      if (returned) this.#waitFor(returned);
+      else this.#state = 'released';
+    }
+  }
+
+  /** Gives the child up. */
+  abort(reason: unknown): void {
+    if (this.markGivenUp(reason) && this.#state === 'waiting') this.family.stopWorkOf([this]);
+  }
+
+  /** The first half of `abort`. Returns false if it comes too late. */
+  markGivenUp(reason: unknown): boolean {
+    if (this.#givenUp || this.hasEnded) return false;
+    this.#givenUp = { reason };
+    this.#checkSoon();
+    return true;
+  }
+
+  track(member: Member, isStoppable: boolean, isBusy: boolean): void {
+    if (isStoppable) this.stoppable.add(member);
+    else this.stoppable.delete(member);
+    if (isBusy) this.#busy.add(member);
+    else if (this.#busy.delete(member)) this.#checkSoon();
+  }
+
+  #waitFor(returned: Cell): void {
+    const onReturnedSettled = (): void => {
+      // The child fails with the reason for which it was given up, not with the cancellation that this caused.
+      if (this.#cancellation && returned.outcome === this.#cancellation)
+        settle(this.result, REJECTED, this.reason);
+      this.#checkSoon();
+    };
+    this.#state = 'waiting';
+    this.ended = new Promise((resolve) => {
+      this.#tryToEnd = () => {
+        if (this.#busy.size > 0 || !(isSettled(returned) || this.#givenUp)) return;
+        removeHook(returned, onReturnedSettled);
+        this.#end();
+        resolve();
+      };
+    });
+    onSettled(returned, onReturnedSettled);
+    this.family.add(this);
+  }
+
+  /** The check waits for a microtask, because the end of one piece of work may be about to start the next. */
+  #checkSoon(): void {
+    if (this.#tryToEnd && this.#busy.size === 0) void Promise.resolve().then(() => this.#tryToEnd?.());
+  }
+
+  #end(): void {
+    this.#state = 'ended';
+    this.#tryToEnd = undefined;
+    this.family.delete(this);
+    // The returned future may never settle, and somebody may be awaiting the child.
+    if (this.#givenUp) settle(this.result, REJECTED, this.reason);
+    drain();
+  }
+}
+
+/** The owners in one group. It decides which work of an abandoned member stops, and which is spared. */
+export class Family {
+  #aborted: { reason: unknown } | undefined;
+  /** The owners that are in the state `waiting`. */
+  readonly #waiting = new Set<Owner>();
+  /** The owners that were given up and have spared work, which stops if it is no longer wanted. */
+  readonly #sparing = new Set<Owner>();
+  /** The members that are known to lead to a future outside. */
+  #wanted = new WeakSet<Member>();
+  #isReviewDue = false;
+
+  add(owner: Owner): void {
+    this.#waiting.add(owner);
+    // Either may have happened during the owner's own function.
+    if (this.#aborted) owner.markGivenUp(this.#aborted.reason);
+    if (owner.isGivenUp) this.stopWorkOf([owner]);
+  }
+
+  delete(owner: Owner): void {
+    this.#waiting.delete(owner);
+    this.#sparing.delete(owner);
+    this.#reviewSoon();
+  }
+
+  /** Gives up every owner. All are marked first, so that no work is spared for the sake of a sibling. */
+  abort(reason: unknown): void {
+    this.#aborted = { reason };
+    const owners = [...this.#waiting];
+    for (const owner of owners) owner.markGivenUp(reason);
+    this.stopWorkOf(owners);
+  }
+
+  stopWorkOf(owners: Owner[]): void {
+    this.#reviewSoon();
+    // An upstream cancellation goes first. Cancelling a stage here would cut its way to the sources.
+    afterInterrupts(() => this.stopUnwanted(owners.flatMap((owner) => [...owner.stoppable])));
+  }
+
+  /** Stops the work of each of these abandoned members, unless a future outside depends on it. */
+  stopUnwanted(members: Member[]): void {
+    const unwanted = new Set<Member>();
+    const toStop: Member[] = [];
+    for (const member of members) {
+      if (!this.isWantedOutside(member, unwanted)) toStop.push(member);
+      // Spared work never gets an abort, so an aborted group that waited for it might never end.
+      else if (this.#aborted) member.handOver();
+      else if (!member.owner.hasEnded) this.#sparing.add(member.owner);
+    }
+    runAs(undefined, () => {
+      for (const member of toStop) member.abortSignals();
+      for (const member of toStop) member.cancelIfUnstarted();
+    });
+  }
+
+  /**
+   * Searches downstream of `start` for something that is not its owner's and is not abandoned.
+   * @param unwanted Members that lead to no such thing. The search skips them, and adds those that it finds.
+   */
+  isWantedOutside(start: Member, unwanted = new Set<Member>()): boolean {
+    if (this.#wanted.has(start)) return true;
+    const cameFrom = new Map<Member, Member | undefined>([[start, undefined]]);
+    for (const member of cameFrom.keys()) {
+      if (unwanted.has(member)) continue;
+      for (const consumer of member.consumers()) {
+        const isInside = consumer && (consumer.owner === start.owner || consumer.isAbandoned);
+        if (!isInside || this.#wanted.has(consumer)) {
+          for (let step: Member | undefined = member; step; step = cameFrom.get(step)) this.#wanted.add(step);
+          return true;
+        }
+        if (!cameFrom.has(consumer)) cameFrom.set(consumer, member);
+      }
+    }
+    for (const member of cameFrom.keys()) unwanted.add(member);
+    return false;
+  }
+
+  noteDependentLeft(member: Member): void {
+    if (this.#wanted.has(member)) this.#reviewSoon();
+  }
+
+  /** Call it when spared work may have lost the dependent that it was spared for. */
+  #reviewSoon(): void {
+    this.#wanted = new WeakSet();
+    if (this.#isReviewDue || this.#sparing.size === 0) return;
+    this.#isReviewDue = true;
+    void Promise.resolve().then(() => {
+      const owners = [...this.#sparing];
+      this.#sparing.clear();
+      this.#isReviewDue = false;
+      this.stopWorkOf(owners);
+    });
+  }
+}
