@@ -18,8 +18,10 @@ import {
   countDependents,
   drain,
   isCancelled,
+  type Membership,
   observe,
   obtrude,
+  runAs,
   runningMember,
   settle,
   toPromise,
@@ -71,7 +73,8 @@ export class CompletableFuture<T> implements PromiseLike<T> {
   /** A pending future, to be settled with `complete`, `completeExceptionally` or `cancel`. */
   constructor(options?: NameOptions) {
     if (options !== undefined) gettersOf(this.#stage, options);
-    runningMember()?.adopt(this.#stage);
+    const creator = runningMember();
+    if (creator) adopt(this, creator);
   }
 
   /** @internal */
@@ -120,7 +123,10 @@ export class CompletableFuture<T> implements PromiseLike<T> {
     return CompletableFuture.supplyAsync((context) => withoutValue(action(context)), options);
   }
 
-  /** Waits for every input, even after one has failed. Gives their values, or the leftmost failure. */
+  /**
+   * Waits for every input, even after one has failed. Gives their values, or the leftmost failure. A timeout on
+   * the result therefore hides an early failure, so time out each input instead.
+   */
   static allOf<const A extends readonly unknown[]>(
     futures: A,
   ): CompletableFuture<{ -readonly [K in keyof A]: Awaited<A[K]> }>;
@@ -477,6 +483,30 @@ export class CompletableFuture<T> implements PromiseLike<T> {
     return ofTwo(awaitAny, this, other, ACCEPT, withoutInput(fn), executor);
   }
 }
+
+/** Gives a new future to the child of a TaskGroup whose code has made it. */
+function adopt(future: CompletableFuture<unknown>, creator: Membership): void {
+  creator.adopt(future.stage);
+  Object.defineProperty(future, 'then', thenThatKnowsItsReader);
+}
+
+/**
+ * A group has to tell a child's own wait for its future from a wait outside. `await` and `Promise.all` call `then`
+ * a microtask later, when the child's code is no longer running. But they read `then` at once.
+ */
+const thenThatKnowsItsReader: PropertyDescriptor = {
+  configurable: true,
+  get(this: object): unknown {
+    const then = Reflect.get(Object.getPrototypeOf(this) as object, 'then', this) as () => unknown;
+    const reader = runningMember();
+    if (!reader) return then;
+    return (...callbacks: unknown[]): unknown =>
+      runAs(reader, () => Reflect.apply(then, this, callbacks) as unknown);
+  },
+  set(this: object, value: unknown): void {
+    Object.defineProperty(this, 'then', { value, writable: true, enumerable: true });
+  },
+};
 
 function outcomeIf({ stage, state }: CompletableFuture<unknown>, expected: FutureState): unknown {
   const failed = stage.state === REJECTED;

@@ -122,13 +122,13 @@ class Member implements Membership {
   }
 
   stopIfAbandoned(): void {
-    if (this.isAbandoned) this.owner.family.stopUnwanted([this]);
+    if (this.isAbandoned) this.owner.group.stopUnwanted([this]);
   }
 
   stopIfTooLate(): void {
     const wouldOutliveOwner = this.#isComposing && this.owner.hasEnded;
     if (wouldOutliveOwner || this.#round > MOST_ROUNDS_AFTER_ABANDONMENT) {
-      if (this.isAbandoned && !this.owner.family.isWantedOutside(this)) this.#cancel();
+      if (this.isAbandoned && !this.owner.group.isWantedOutside(this)) this.#cancel();
     }
   }
 
@@ -156,7 +156,7 @@ class Member implements Membership {
   }
 
   dependentLeft(): void {
-    this.owner.family.noteDependentLeft(this);
+    this.owner.group.noteDependentLeft(this);
   }
 
   settled(): void {
@@ -260,7 +260,7 @@ export class Owner implements AbortSubscriber {
 
   /** @param result The future that the child's outcome goes to. Timing it out or cancelling it gives the child up. */
   constructor(
-    readonly family: Family,
+    readonly group: OwnerGroup,
     private readonly result: Cell,
   ) {
     const extras = extrasOf(result);
@@ -306,7 +306,7 @@ export class Owner implements AbortSubscriber {
 
   /** Gives the child up. */
   abort(reason: unknown): void {
-    if (this.markGivenUp(reason) && this.#state === 'waiting') this.family.stopWorkOf([this]);
+    if (this.markGivenUp(reason) && this.#state === 'waiting') this.group.stopWorkOf([this]);
   }
 
   /** The first half of `abort`. Returns false if it comes too late. */
@@ -341,7 +341,7 @@ export class Owner implements AbortSubscriber {
       };
     });
     onSettled(returned, onReturnedSettled);
-    this.family.add(this);
+    this.group.add(this);
   }
 
   /** The check waits for a microtask, because the end of one piece of work may be about to start the next. */
@@ -352,7 +352,7 @@ export class Owner implements AbortSubscriber {
   #end(): void {
     this.#state = 'ended';
     this.#tryToEnd = undefined;
-    this.family.delete(this);
+    this.group.delete(this);
     // The returned future may never settle, and somebody may be awaiting the child.
     if (this.#givenUp) settle(this.result, REJECTED, this.reason);
     drain();
@@ -360,7 +360,7 @@ export class Owner implements AbortSubscriber {
 }
 
 /** The owners in one group. It decides which work of an abandoned member stops, and which is spared. */
-export class Family {
+export class OwnerGroup {
   #aborted: { reason: unknown } | undefined;
   /** The owners that are in the state `waiting`. */
   readonly #waiting = new Set<Owner>();

@@ -12,7 +12,7 @@ import { Cutoff, rejectWith } from './cutoff.js';
 import { type Executor, type Supplier, supply } from './execution.js';
 import { type Cell, countDependents, observe, onSettled, runAs } from './graph.js';
 import { cancellations } from './interrupt.js';
-import { Family, Owner } from './ownership.js';
+import { OwnerGroup, Owner } from './ownership.js';
 import { REJECTED } from './state.js';
 
 /** Options of `TaskGroup.run`. Here `signal` and `timeout` cover the whole run. */
@@ -27,7 +27,7 @@ class ChildSlot extends Hold<number> {
     super(1);
   }
 
-  /** Tells diagnostics that the spawner, though it made this wait, is not held up by it. */
+  /** Tells diagnostics that the spawner is not blocked by this wait, unless it awaits the child. */
   get unawaited(): boolean {
     return countDependents(this.child) === 0;
   }
@@ -55,7 +55,7 @@ function unownedFuture<T>(): CompletableFuture<T> {
 export class TaskGroup {
   readonly #slots: Permits;
   readonly #scope = new AbortScope();
-  readonly #family = new Family();
+  readonly #owners = new OwnerGroup();
   /** Called when the body and every child have ended. */
   readonly #close: () => void;
   /** The body and the children that have not ended. */
@@ -97,25 +97,10 @@ export class TaskGroup {
         if (group.#failure) rejectWith(group.#failure.error, resolve, reject);
         else resolve(value);
       });
-      const fail = (error: unknown): void => group.#fail(error);
-      const cutoff = new Cutoff(identity, options, fail);
-      const keepValue = (result: T): void => {
+      const cutoff = new Cutoff(identity, options, (error) => group.#fail(error));
+      group.#runBody(body, (result) => {
         value = result;
-      };
-      const outcome = unownedFuture<T>();
-      const owner = new Owner(group.#family, outcome.stage);
-      const callBody = (): T | PromiseLike<T> => {
-        const result = group.#start(owner, () => body(group));
-        if (!owner.ended) return result;
-        // The returned future may never settle. The owner can fail `outcome` in its place.
-        outcome.complete(result);
-        return outcome;
-      };
-      void Promise.resolve()
-        .then(callBody)
-        .then(keepValue, fail)
-        .then(() => owner.ended)
-        .then(() => group.#leave());
+      });
     });
   }
 
@@ -128,7 +113,8 @@ export class TaskGroup {
    * Starts a child in a later microtask, or when `concurrency` allows. After a failure no child starts, and
    * its future fails with that error. Throws `IllegalStateError` once the group has ended.
    *
-   * Cancellation: cancelling the future aborts this child alone. The group still waits for it to stop.
+   * Cancellation: cancelling the future aborts this child alone. The group still waits for it to stop. If `fn`
+   * returns a future, the same goes for the suppliers and async stages that `fn` has started.
    */
   spawn<T>(fn: Supplier<T>): CompletableFuture<T> {
     checkFunction('fn', fn);
@@ -139,7 +125,7 @@ export class TaskGroup {
     this.#running++;
     const child = unownedFuture<T>();
     const { stage } = child;
-    const owner = new Owner(this.#family, stage);
+    const owner = new Owner(this.#owners, stage);
     const scope = new AbortScope(this.signal);
     const slot = new ChildSlot(stage);
     onSettled(stage, () => {
@@ -152,10 +138,12 @@ export class TaskGroup {
     const asSpawner = fromHere();
     const supplier: Supplier<T> = (context) => this.#start(owner, () => fn(context));
     const executor: Executor = (task) => {
+      // A child that returned a future keeps its slot until its work has stopped.
       const run = (): unknown => {
         const finished = task();
         return owner.ended ?? finished;
       };
+      // After a failure the task only fails the child, so it needs no slot.
       return this.#failure ? run() : asSpawner(() => slots.run(slot, run, undefined));
     };
     void supply(stage, supplier, executor, scope).then(() => {
@@ -163,6 +151,23 @@ export class TaskGroup {
       this.#leave();
     });
     return child;
+  }
+
+  #runBody<T>(body: (group: TaskGroup) => T | PromiseLike<T>, keepValue: (value: T) => void): void {
+    const outcome = unownedFuture<T>();
+    const owner = new Owner(this.#owners, outcome.stage);
+    const callBody = (): T | PromiseLike<T> => {
+      const result = this.#start(owner, () => body(this));
+      if (!owner.ended) return result;
+      // The body returned a future, which may never settle. The owner can fail `outcome` in its place.
+      outcome.complete(result);
+      return outcome;
+    };
+    void Promise.resolve()
+      .then(callBody)
+      .then(keepValue, (error) => this.#fail(error))
+      .then(() => owner.ended)
+      .then(() => this.#leave());
   }
 
   /** Calls the body or a child, unless the group has failed. */
@@ -176,7 +181,7 @@ export class TaskGroup {
     this.#failure = { error };
     this.#slots.failAll(error);
     this.#scope.abort(error);
-    this.#family.abort(error);
+    this.#owners.abort(error);
   }
 
   #leave(): void {

@@ -180,6 +180,8 @@ describe.each(givingUp)('when a child %s', (_name, giveUp, expected) => {
           .thenCompose(() => pending()),
     ],
     ['that lost a race', (start) => anyOf([start(), 1]).thenCompose(() => pending())],
+    ['that a supplier awaits', (start) => supplyAsync(async () => await start())],
+    ['inside Promise.all', (start) => from(Promise.all([start()]))],
     ['beside the returned future', (start) => (start(), pending())],
     ['that the child itself listens to', (start) => (start().catch(String), pending())],
   ])('the signal of work %s aborts', async (_name, make) => {
@@ -488,4 +490,13 @@ test('a child does not own the children that it spawns', async () => {
     run: 'fulfilled',
     grandchild: 'ran',
   });
+});
+
+test("a child's future looks like any other, and its then can be replaced", async () => {
+  let owned!: Future;
+  await start(() => (owned = pending()));
+  expect({ keys: Object.keys(owned), then: owned.then }).toEqual({ keys: [], then: pending().then });
+  const spy = jest.fn();
+  owned.then = spy as never;
+  expect(owned.then).toBe(spy);
 });
