@@ -10,6 +10,10 @@ function chainOn(head: Future, n: number, add: (last: Future) => Future): Future
   return last;
 }
 
+function untilAborted({ signal }: { signal: AbortSignal }): Promise<never> {
+  return new Promise((_resolve, reject) => signal.addEventListener('abort', () => reject(signal.reason)));
+}
+
 export const futures: Operations = {
   'CompletableFuture: length of a chain': {
     isDepth: true,
@@ -74,6 +78,60 @@ export const futures: Operations = {
         group.spawn(() => head.complete(1));
       });
     },
+  },
+  'TaskGroup: children that return one shared allOf of as many futures': {
+    n: 300,
+    run({ CompletableFuture, TaskGroup }, n) {
+      const inputs = times(n, () => new CompletableFuture<number>());
+      const shared = CompletableFuture.allOf(inputs);
+      return TaskGroup.run((group) => {
+        times(n, () => group.spawn(() => shared));
+        group.spawn(() => inputs.forEach((input, index) => input.complete(index)));
+      });
+    },
+  },
+  "TaskGroup: children that depend on the first one's work, cancelled in turn": {
+    n: 300,
+    run: ({ CompletableFuture, TaskGroup }, n) =>
+      TaskGroup.run(async (group) => {
+        let shared: CompletableFuture<never> | undefined;
+        const dependOnShared = (): CompletableFuture<never> => {
+          shared ??= CompletableFuture.supplyAsync(untilAborted);
+          return shared.copy();
+        };
+        const children = times(n, () => group.spawn(dependOnShared));
+        await group.spawn(nothing);
+        for (const child of children) {
+          child.cancel();
+          await Promise.resolve();
+        }
+      }),
+  },
+  "TaskGroup: length of a child's chain of async stages, spared for a future outside": {
+    n: 500,
+    isDepth: true,
+    run: ({ CompletableFuture, TaskGroup }, n) =>
+      TaskGroup.run(async (group) => {
+        const head = new CompletableFuture<number>();
+        let tail = head;
+        const child = group.spawn(() => {
+          tail = chainOn(head, n, (last) => last.thenApplyAsync((value) => value + 1));
+          return tail;
+        });
+        await group.spawn(nothing);
+        const outside = tail.copy();
+        child.cancel();
+        head.complete(0);
+        expectEqual('result', await outside, n);
+      }),
+  },
+  "TaskGroup: length of a child's chain that loses a race": {
+    isDepth: true,
+    run: ({ CompletableFuture, TaskGroup }, n) =>
+      TaskGroup.run(() => {
+        const hung = CompletableFuture.supplyAsync<number>(untilAborted);
+        return CompletableFuture.anyOf([chainOn(hung, n, (last) => last.copy()), Promise.resolve(0)]);
+      }),
   },
   'TaskGroup: depth of an abort through groups': {
     n: 200,
