@@ -91,10 +91,10 @@ export function createLimiter(
       return scheduler.isPaused;
     },
     get concurrency() {
-      return scheduler.concurrency;
+      return scheduler.capacity.concurrency;
     },
     set concurrency(value) {
-      scheduler.concurrency = checkLimit('concurrency', value, 1);
+      scheduler.capacity.concurrency = checkLimit('concurrency', value, 1);
       weights.lowerTo(value, () => scheduler.pendingTickets());
       hasNewCap = true;
       // Not queueMicrotask, which fake timers freeze.

@@ -52,7 +52,7 @@ export class RateLimiter {
     const policy = policyOf({ name: identity.kind }, { rate: checkRate({ ...options }) });
     const pause = { readyAt: () => this.#pausedUntil, idleAt: () => 0 };
     this.#scheduler = new Scheduler(identity, policy, { newPacer: () => pause });
-    this.#window = this.#scheduler.sharedRates.windows[0]!;
+    this.#window = this.#scheduler.capacity.sharedRates.windows[0]!;
   }
 
   /** How many calls wait for a grant. */

@@ -12,16 +12,14 @@ import type { Identity } from '../core/identity.js';
 import { tracer } from '../core/trace.js';
 import type { PriorityOptions, WaitOptions } from '../core/types.js';
 import { failTogether } from '../core/wait-queue.js';
-import { checkCostCount } from './cost.js';
+import { Capacity } from './capacity.js';
 import { type KeyHost, KeyQueue, type Pacer } from './key-queue.js';
 import { KeyRotation } from './key-rotation.js';
-import { LocalRates } from './local-rates.js';
 import type { Policy } from './policy.js';
 import type { Source } from './source.js';
 import { type SourceHost, SourceLine } from './source-line.js';
 import { SourceRequest } from './source-request.js';
 import type { Ticket } from './ticket.js';
-import { checkWeight } from './weight-cap.js';
 
 type Key = KeyQueue<Ticket>;
 
@@ -40,21 +38,15 @@ export interface SchedulerOptions<P> {
 export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
   implements KeyHost<Ticket>, SourceHost, HoldOwner
 {
-  /** The shared cap. Call `serve` after raising it. */
-  concurrency: number;
   /** How many tickets have been granted, and not yet released. */
   active = 0;
   queued = 0;
-  readonly sharedRates: LocalRates;
+  readonly capacity: Capacity;
   readonly #options: SchedulerOptions<P>;
   readonly #keys: KeyRotation<Ticket>;
   readonly #asking: SourceLine;
   readonly #alarm = new Alarm(() => this.serve());
-  /** Reading the clock is a large part of a call's cost, so a scheduler with only caps never does. */
-  readonly #usesClock: boolean;
   readonly #watchers: { reconsider(): void }[] = [];
-  /** The shared slots that are taken or reserved. */
-  #usedSlots = 0;
   #isPaused = false;
   #arrivals = 0;
   /** When the alarm rings. */
@@ -67,12 +59,10 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
     options: SchedulerOptions<P> = {},
   ) {
     const { keysTakeTurns = true, newPacer } = options;
-    this.concurrency = policy.shared.concurrency;
-    this.sharedRates = new LocalRates(policy.shared.rates);
+    this.capacity = new Capacity(policy.shared, policy.perKey.rateCount > 0 || newPacer !== undefined);
     this.#options = options;
     this.#keys = new KeyRotation(this, keysTakeTurns);
-    this.#asking = new SourceLine(this, keysTakeTurns);
-    this.#usesClock = policy.perKey.rateCount > 0 || newPacer !== undefined;
+    this.#asking = new SourceLine(this, this.capacity, keysTakeTurns);
   }
 
   /** How many tickets are queued or asking. */
@@ -137,7 +127,7 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
     ticket.key = key;
     ticket.arrival = ++this.#arrivals;
     try {
-      this.#checkFits(ticket);
+      this.capacity.checkFits(ticket);
     } catch (error) {
       this.keyChanged(ticket);
       throw error;
@@ -149,20 +139,17 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
 
   /** Call it after the grant, just before the work. The rates count the ticket from now on. */
   start(ticket: Ticket): void {
-    const { key } = ticket;
+    const { capacity } = this;
+    if (capacity.isTimed) capacity.record(ticket);
     ticket.state = 'started';
-    if (!this.#usesClock) return;
-    this.sharedRates.unreserve(ticket.cost, true);
-    key.rates.unreserve(ticket.cost, true);
-    this.#record(ticket);
     ticket.request?.countRates();
-    if (this.sharedRates.awaitsStart || key.rates.awaitsStart) this.serve(key);
+    if (capacity.sharedRates.awaitsStart || ticket.key.rates.awaitsStart) this.serve(ticket.key);
   }
 
   /** The ticket's own `release` calls this. */
   release(ticket: Ticket): void {
     tracer?.released(ticket, this);
-    this.unreserve(ticket);
+    this.capacity.free(ticket);
     ticket.state = 'ended';
     ticket.key.away--;
     this.active--;
@@ -179,7 +166,7 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
    */
   serve(changed?: Key, most: number = Infinity): void {
     const keys = this.#keys;
-    const time = this.#time();
+    const time = this.capacity.time();
     let sharedReadyAt = Infinity;
     keys.advance(time);
     if (changed) keys.place(changed, time);
@@ -190,7 +177,7 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
       keys.place(key, time);
       if (ticket === undefined || keys.current !== key) continue;
       if (!ticket.needsKeySource) {
-        const readyAt = this.#sharedReadyAt(ticket, time);
+        const readyAt = this.capacity.sharedReadyAt(ticket, time);
         if (readyAt > time) {
           // The next ticket waits for a shared limit, and no later ticket may overtake it.
           sharedReadyAt = readyAt;
@@ -228,13 +215,14 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
   #grant(ticket: Ticket): void {
     if (!ticket.hasWork) {
       tracer?.passed(this.identity, ticket);
+      this.capacity.record(ticket);
       ticket.state = 'ended';
-      return this.#record(ticket);
+      return;
     }
     ticket.state = 'granted';
     ticket.key.away++;
     this.active++;
-    this.reserve(ticket);
+    this.capacity.reserve(ticket);
     ticket.bind(this);
   }
 
@@ -265,56 +253,9 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
     this.#alarm.set(this.#wakeAt);
   }
 
-  // The limits.
-
-  /** Takes the slots of a ticket that is granted or asking, and sets aside its share of the local rates. */
-  reserve(ticket: Ticket): void {
-    const { key, cost } = ticket;
-    this.#usedSlots += ticket.payload;
-    key.usedSlots += ticket.payload;
-    if (!this.#usesClock) return;
-    this.sharedRates.reserve(cost, ticket.state === 'granted');
-    key.rates.reserve(cost, ticket.state === 'granted');
-    key.pacer?.reserve?.(ticket);
-  }
-
-  /** Undoes `reserve`. A ticket that has started stays in the rates. */
-  unreserve(ticket: Ticket): void {
-    const { key, cost } = ticket;
-    this.#usedSlots -= ticket.payload;
-    key.usedSlots -= ticket.payload;
-    if (ticket.state === 'started' || !this.#usesClock) return;
-    this.sharedRates.unreserve(cost, ticket.state === 'granted');
-    key.rates.unreserve(cost, ticket.state === 'granted');
-    key.pacer?.unreserve?.(ticket);
-  }
-
-  #record(ticket: Ticket): void {
-    const time = now();
-    this.sharedRates.record(ticket.cost, time);
-    ticket.key.rates.record(ticket.cost, time);
-    ticket.key.pacer?.start?.(ticket, time);
-  }
-
-  #sharedReadyAt(ticket: Ticket, time: number): number {
-    if (this.#usedSlots + ticket.payload > this.concurrency) return Infinity;
-    return this.sharedRates.readyAt(ticket.cost, time);
-  }
-
-  /** Whether every local limit allows `ticket` now, whoever's turn it is. */
+  /** Whether `ticket` may go now, if it is its turn. */
   #allows(ticket: Ticket): boolean {
-    const time = this.#time();
-    return (
-      !this.#isPaused && ticket.key.readyAt(ticket, time) <= time && this.#sharedReadyAt(ticket, time) <= time
-    );
-  }
-
-  #checkFits({ key, payload: weight, cost }: Ticket): void {
-    checkWeight(weight, Math.min(this.concurrency, key.limits.concurrency));
-    if (cost === undefined) return;
-    checkCostCount(cost, key.limits.rateCount);
-    this.sharedRates.checkFits(cost);
-    key.rates.checkFits(cost);
+    return !this.#isPaused && this.capacity.allows(ticket);
   }
 
   /** Why a newcomer may not wait, if there is a reason. */
@@ -344,10 +285,6 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
     return request;
   }
 
-  #time(): number {
-    return this.#usesClock ? now() : 0;
-  }
-
   // The keys.
 
   #keyOf(name: unknown): Key {
@@ -360,7 +297,7 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
   }
 
   keyChanged({ key }: Ticket): void {
-    this.#keys.place(key, this.#time());
+    this.#keys.place(key, this.capacity.time());
   }
 
   /** Calls `change` with the pacer of a key, and then lets go the tickets that the pacer now allows. */

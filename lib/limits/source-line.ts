@@ -2,14 +2,12 @@
 // ends them on time even if the source hangs.
 import type { TracedQueue } from '../core/trace.js';
 import { WaitQueue } from '../core/wait-queue.js';
+import type { Capacity } from './capacity.js';
 import type { Source } from './source.js';
 import type { Ticket } from './ticket.js';
 
 /** What the source line needs of its scheduler. */
 export interface SourceHost extends TracedQueue {
-  /** Sets aside the slots and local rates of a ticket that asks a shared source. */
-  reserve(ticket: Ticket): void;
-  unreserve(ticket: Ticket): void;
   /** The state of this ticket's key has changed. It must not grant. */
   keyChanged(ticket: Ticket): void;
   /** `source` has granted the ticket or, if `isGranted` is false, given it up. The ticket is in no queue. */
@@ -28,13 +26,16 @@ export class SourceLine extends WaitQueue<Ticket> {
   /** How many tickets wait in a source's line, and so count towards `maxWaiters`. */
   waiting = 0;
   readonly #calls = new Map<Ticket, Call>();
+  readonly #capacity: Capacity;
   readonly #keysTakeTurns: boolean;
 
   constructor(
     readonly partOf: SourceHost,
+    capacity: Capacity,
     keysTakeTurns: boolean,
   ) {
     super(partOf.identity);
+    this.#capacity = capacity;
     this.#keysTakeTurns = keysTakeTurns;
   }
 
@@ -49,7 +50,7 @@ export class SourceLine extends WaitQueue<Ticket> {
     ticket.state = 'asking';
     key.away++;
     if (source.isPerKey) key.asker = ticket;
-    else this.partOf.reserve(ticket);
+    else this.#capacity.reserve(ticket);
 
     request.ask(key.name, ticket.priority, {
       queued: () => this.#queued(ticket, call),
@@ -86,7 +87,7 @@ export class SourceLine extends WaitQueue<Ticket> {
     this.#calls.delete(ticket);
     key.away--;
     if (key.asker === ticket) key.asker = undefined;
-    if (!source.isPerKey) this.partOf.unreserve(ticket);
+    if (!source.isPerKey) this.#capacity.free(ticket);
     if (isWaiting) {
       this.waiting--;
       key.waitingInSources--;

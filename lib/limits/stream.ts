@@ -75,7 +75,7 @@ export function streamThrough<Item, T>(
 
   function hasRoom(): boolean {
     const { maxWaiters } = scheduler.identity;
-    const cap = Math.min(scheduler.concurrency, scheduler.policy.perKey.concurrency);
+    const cap = Math.min(scheduler.capacity.concurrency, scheduler.policy.perKey.concurrency);
     const width = cap < Infinity ? cap : UNCAPPED_WIDTH;
     // Under a rate its calls can fill the line, and it then waits for them in place of being refused.
     if (maxWaiters > 0 && calls.size > 0 && scheduler.waitersOf(undefined) >= maxWaiters) return false;
