@@ -25,6 +25,8 @@ export interface Pacer<T = Task> {
   reserve?(ticket: T): void;
   unreserve?(ticket: T): void;
   start?(ticket: T, time: number): void;
+  /** Whether the key is held back for a long time, as by a pause. False if it only waits for an answer. */
+  isStopped?(time: number): boolean;
   /** From when on it has nothing to remember, so that its key may be forgotten. */
   idleAt(): number;
 }

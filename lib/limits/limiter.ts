@@ -4,9 +4,9 @@ import { CountWatch } from '../core/idle.js';
 import { present } from '../core/present.js';
 import type { WaitOptions } from '../core/types.js';
 import { withdrawTogether } from '../core/waiter.js';
-import { warnOfUnknownOptions } from '../core/warnings.js';
+import { warnOfUnknownOptions, warnOnce } from '../core/warnings.js';
 import { checkCost } from './cost.js';
-import { policyOf } from './policy.js';
+import { type Policy, policyOf } from './policy.js';
 import { Scheduler } from './scheduler.js';
 import { streamThrough } from './stream.js';
 import { plainRunner, PlainTicket, runTask } from './task.js';
@@ -15,6 +15,13 @@ import type { Limiter, LimiterOptions, RatedLimiterOptions } from './types.js';
 import { WeightCap } from './weight-cap.js';
 
 const OPTIONS = ['concurrency', 'rate', 'perKey', 'rejectOnClear', 'maxWaiters', 'name'];
+
+/** An empty list or object often comes from a setting that is missing. */
+function warnIfUnlimited({ perKey }: Policy, settings: Partial<RatedLimiterOptions>): void {
+  if (perKey.rateCount > 0 || perKey.concurrency < Infinity) return;
+  const option = settings.perKey === undefined ? 'rate' : 'perKey';
+  warnOnce(`createLimiter limits nothing, because it has no concurrency and its ${option} is empty`);
+}
 
 /** A function of its own, because a closure inside `limit` would slow the calls without arguments too. */
 function withArguments(fn: (...args: unknown[]) => unknown, args: unknown[]): () => unknown {
@@ -60,6 +67,7 @@ export function createLimiter(
   warnOfUnknownOptions('createLimiter', settings, OPTIONS);
   if (!(settings.rate ?? settings.perKey)) checkLimit('concurrency', settings.concurrency, 1);
   const policy = policyOf({ name: 'createLimiter' }, settings);
+  if (settings.concurrency === undefined) warnIfUnlimited(policy, settings);
   const rejectOnClear = checkFlag('rejectOnClear', settings.rejectOnClear);
   const scheduler = new Scheduler(identity, policy);
   const weights = new WeightCap();

@@ -64,13 +64,13 @@ export class RateWindow {
   /** @param isGranted False for a task that still has to ask a source. */
   reserve(cost: number, isGranted: boolean): void {
     this.#total += cost;
-    if (isGranted) this.#aboutToStart++;
+    if (isGranted && cost > 0) this.#aboutToStart++;
   }
 
   /** Undoes `reserve`, given the same arguments. */
   unreserve(cost: number, isGranted: boolean): void {
     this.#total -= cost;
-    if (isGranted) this.#aboutToStart--;
+    if (isGranted && cost > 0) this.#aboutToStart--;
   }
 
   /** Counts a task from `time` on. */

@@ -20,6 +20,7 @@ import type { Source } from './source.js';
 import { type SourceHost, SourceLine } from './source-line.js';
 import { SourceRequest } from './source-request.js';
 import type { Ticket } from './ticket.js';
+import { WaiterLimit } from './waiter-limit.js';
 
 type Key = KeyQueue<Ticket>;
 
@@ -45,6 +46,7 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
   readonly #options: SchedulerOptions<P>;
   readonly #keys: KeyRotation<Ticket>;
   readonly #asking: SourceLine;
+  readonly #waiterLimit: WaiterLimit;
   readonly #alarm = new Alarm(() => this.serve());
   readonly #watchers: { reconsider(): void }[] = [];
   #isPaused = false;
@@ -58,11 +60,12 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
     readonly policy: Policy,
     options: SchedulerOptions<P> = {},
   ) {
-    const { keysTakeTurns = true, newPacer } = options;
+    const { keysTakeTurns = true, sharesMaxWaiters = false, newPacer } = options;
     this.capacity = new Capacity(policy.shared, policy.perKey.rateCount > 0 || newPacer !== undefined);
     this.#options = options;
     this.#keys = new KeyRotation(this, keysTakeTurns);
     this.#asking = new SourceLine(this, this.capacity, keysTakeTurns);
+    this.#waiterLimit = new WaiterLimit(this.capacity, this.#asking, sharesMaxWaiters);
   }
 
   /** How many tickets are queued or asking. */
@@ -104,7 +107,12 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
       reportRefusal(this.identity, refusal);
       return Promise.reject(refusal);
     }
-    if (key.limits.sources.length > 0) ticket.request = this.#requestOf(ticket, options?.signal, refusal);
+    if (key.limits.sources.length > 0) {
+      ticket.request = this.#requestOf(ticket, options?.signal);
+      ticket.request.refusal = refusal;
+      ticket.request.isRetry = retried !== undefined;
+      this.#asking.noteArrival(key, priority, this.pending === 0);
+    }
 
     // Only the grant loop can tell whether it is this ticket's turn, so it queues even if it may not stay.
     const granted = ticket.begin<T>(this.identity, options, priority);
@@ -205,7 +213,7 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
     if (request.refusal && !source.showsLine) {
       // This source cannot say whether a call would wait. One call at a time is let through all the same,
       // or `maxWaiters: 0` would refuse every call.
-      const others = this.#waitersAround(ticket.key) - (ticket.queue ? 1 : 0);
+      const others = this.#waiterLimit.count(ticket.key) - (ticket.queue ? 1 : 0);
       if (request.refusal.name === 'TimeoutError' || others > 0) return ticket.abort(request.refusal);
       request.refusal = undefined;
     }
@@ -231,8 +239,9 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
     const request = ticket.request!;
     const hadTurn = isGranted && !source.isPerKey;
     const time = now();
-    // A grant would go stale while the key is paused, which may be for long.
-    if (hadTurn && key.pacer && key.pacer.readyAt(ticket, time) > time) request.dropLatest();
+    if (hadTurn && key.pacer && key.pacer.readyAt(ticket, time) > time) {
+      request.returnLatest(key.pacer.isStopped?.(time) ?? true);
+    }
     // The limits are checked again, since they may have changed while the source was being asked.
     if (hadTurn && this.#allows(ticket)) {
       this.#advance(ticket);
@@ -244,6 +253,10 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
     // A task that starts now counts from its start. One that must still wait counts from the source's grant.
     if (ticket.state !== 'granted') request.countRates();
     if (request.refusal && ticket.queue === key) ticket.abort(request.refusal);
+  }
+
+  decided(ticket: Ticket): void {
+    this.#waiterLimit.trim(ticket);
   }
 
   #setAlarm(readyAt: number, time: number): void {
@@ -261,28 +274,15 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
   /** Why a newcomer may not wait, if there is a reason. */
   #refusalOf(key: Key, timeout: number | undefined, isRetry: boolean): Error | undefined {
     if (timeout !== undefined && timeout <= 0) return waitTimeout(this.identity, timeout);
-    if (isRetry || this.#waitersAround(key) < this.identity.maxWaiters) return undefined;
+    if (isRetry || this.#waiterLimit.hasRoom(key)) return undefined;
     return tooManyWaiters(this.identity);
   }
 
-  /** The number that `maxWaiters` bounds. */
-  #waitersAround(key: Key): number {
-    return this.#options.sharesMaxWaiters
-      ? this.queued + this.#asking.waiting
-      : key.size + key.waitingInSources;
-  }
-
-  #requestOf(
-    { key, cost }: Ticket,
-    signal: AbortSignal | undefined,
-    refusal: Error | undefined,
-  ): SourceRequest {
+  #requestOf({ key, cost }: Ticket, signal: AbortSignal | undefined): SourceRequest {
     // The weight is there for a source that reads it, and hidden from one that passes its options on.
     const lendsSignal = this.#options.lendsCallersSignal && cost === undefined;
     const plainOptions = lendsSignal ? Object.defineProperty({ signal }, 'weight', { value: 1 }) : undefined;
-    const request = new SourceRequest(key.limits.sources, cost, plainOptions);
-    request.refusal = refusal;
-    return request;
+    return new SourceRequest(key.limits.sources, cost, plainOptions);
   }
 
   // The keys.
@@ -320,7 +320,7 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
   pause(): void {
     this.#isPaused = true;
     // Whatever sources granted during the pause would all start together at its end.
-    this.#asking.recallAll();
+    this.#asking.recall(this.#asking.toArray());
     this.serve();
   }
 

@@ -26,6 +26,8 @@ export interface SourceListener {
 export class SourceRequest {
   /** What the task fails with in place of waiting: under `timeout: 0`, or past `maxWaiters`. */
   refusal: Error | undefined = undefined;
+  /** A retry is never refused for `maxWaiters`. */
+  isRetry = false;
   readonly #steps: Step[];
   readonly #submitter: Submitter | undefined;
   /** Aborts the call that is open, if one is. */
@@ -48,6 +50,10 @@ export class SourceRequest {
   /** The source that is being asked, or is to be asked next. Undefined once all have granted. */
   get nextSource(): Source | undefined {
     return this.#nextStep?.source;
+  }
+
+  get hasPassedSharedRate(): boolean {
+    return this.#steps.some(({ source, state }) => !source.isPerKey && state !== 'needed');
   }
 
   get #nextStep(): Step | undefined {
@@ -109,10 +115,14 @@ export class SourceRequest {
     }
   }
 
-  /** Drops the latest grant, so that its source is asked again. */
-  dropLatest(): void {
-    this.countRates();
-    this.#latest!.state = 'needed';
+  /**
+   * The task cannot use its latest grant now. One of our sources takes it back, and is asked again later.
+   * A user's source cannot take it back, so the task keeps that grant, unless it would be stale by its start.
+   */
+  returnLatest(wouldGoStale: boolean): void {
+    const step = this.#latest!;
+    step.grant?.release();
+    if (step.grant || wouldGoStale) step.state = 'needed';
   }
 
   /** Gives back every grant that is not yet counted. Its source is asked again, if the task goes on. */

@@ -28,6 +28,16 @@ export class Source {
     return port?.acquire === this.target.acquire ? port : undefined;
   }
 
+  /** Whether it is one of ours on Redis, where every answer takes a round trip. */
+  get isRemote(): boolean {
+    return this.port?.isLocal === false;
+  }
+
+  /** Whether a waiting call may be taken back just to let another ticket go first. */
+  get allowsRecall(): boolean {
+    return this.port?.isLocal === true;
+  }
+
   /** Whether it says when a call has to wait. For any other source, every call counts as waiting. */
   get showsLine(): boolean {
     return this.target.queueLength !== undefined;
