@@ -80,6 +80,8 @@ export default [
     input,
     external,
     plugins: [stripTypes],
+    // As `sideEffects` in package.json says. Otherwise a re-export leaves a bare import, of which bundlers warn.
+    treeshake: { moduleSideEffects: false },
     onwarn(warning) {
       if (warning.code !== 'EMPTY_BUNDLE') throw new Error(warning.message);
     },

@@ -52,7 +52,7 @@ export function settingsOf(options: RatedFetchOptions): FetchSettings {
   const perOrigin = checkFlag('perOrigin', options.perOrigin);
   if (perOrigin && hasKeys) throw badArgument('perOrigin', 'false beside key or perKey', true);
   const policy = policyOf({ name: 'throttleFetch', allowsAuto: true, appliesToEachKey: perOrigin }, options);
-  const hasAuto = policy.perKey.autoPosition !== undefined;
+  const hasAuto = policy.perKey?.autoPosition !== undefined;
   const scheduler = createAdmission(identity, policy, {
     newPacer: () => new KeyPacer(maxRetryAfter, hasAuto ? new LearnedQuotas() : undefined),
     keysTakeTurns: hasKeys,
@@ -65,11 +65,10 @@ export function settingsOf(options: RatedFetchOptions): FetchSettings {
     maxRetryAfter: checkNumber('maxRetryAfter', maxRetryAfter, 0),
     readAhead: checkLimit('readAhead', readAhead, 0),
     unreadTimeout: checkNumber('unreadTimeout', unreadTimeout, 0),
-    holdsBodies:
-      releaseOn === 'body' && Math.min(policy.shared.concurrency, policy.perKey.concurrency) < Infinity,
+    holdsBodies: releaseOn === 'body' && policy.mayHaveCaps,
     identity,
     scheduler,
-    hasRates: policy.perKey.rateCount > 0,
+    hasRates: policy.mayHaveRates,
     key,
     cost,
     retryIf,

@@ -14,7 +14,15 @@ export { Ticket } from './ticket.js';
 export type Admission<P extends Pacer<Ticket>> = Readonly<
   Pick<
     Scheduler<P>,
-    'admit' | 'start' | 'withPacer' | 'active' | 'pending' | 'cancelWaiters' | 'addWatcher' | 'keepAliveUntil'
+    | 'admit'
+    | 'start'
+    | 'withPacer'
+    | 'refresh'
+    | 'active'
+    | 'pending'
+    | 'cancelWaiters'
+    | 'addWatcher'
+    | 'keepAliveUntil'
   >
 >;
 

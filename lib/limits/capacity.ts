@@ -5,6 +5,7 @@ import { checkCostCount } from './cost.js';
 import type { KeyQueue } from './key-queue.js';
 import { LocalRates } from './local-rates.js';
 import type { Limits } from './policy.js';
+import type { LoggedStart } from './rate-window.js';
 import type { Ticket } from './ticket.js';
 import { checkWeight } from './weight-cap.js';
 
@@ -21,7 +22,7 @@ export class Capacity {
     readonly isTimed: boolean,
   ) {
     this.concurrency = shared.concurrency;
-    this.sharedRates = new LocalRates(shared.rates);
+    this.sharedRates = new LocalRates(shared);
   }
 
   time(): number {
@@ -61,6 +62,7 @@ export class Capacity {
     key.usedSlots += weight;
     if (!this.isTimed) return;
     this.sharedRates.reserve(cost, ticket.state === 'granted');
+    ticket.keyRates = key.rates;
     key.rates.reserve(cost, ticket.state === 'granted');
     key.pacer?.reserve?.(ticket);
   }
@@ -76,17 +78,18 @@ export class Capacity {
   }
 
   /** Makes the rates count `ticket` from now on, in place of its reservation if it is granted. */
-  record(ticket: Ticket): void {
+  record(ticket: Ticket, starts?: LoggedStart[]): void {
     const { key, cost } = ticket;
     const time = now();
-    if (ticket.state === 'granted') this.#unreserveRates(ticket);
-    this.sharedRates.record(cost, time);
-    key.rates.record(cost, time);
+    const isReserved = ticket.state === 'granted';
+    if (isReserved) this.#unreserveRates(ticket);
+    this.sharedRates.record(cost, time, starts);
+    (isReserved ? ticket.keyRates : key.rates).record(cost, time, starts);
     key.pacer?.start?.(ticket, time);
   }
 
-  #unreserveRates({ key, cost, state }: Ticket): void {
+  #unreserveRates({ keyRates, cost, state }: Ticket): void {
     this.sharedRates.unreserve(cost, state === 'granted');
-    key.rates.unreserve(cost, state === 'granted');
+    keyRates.unreserve(cost, state === 'granted');
   }
 }

@@ -41,7 +41,7 @@ export interface KeyHost<T extends Task> extends TracedQueue {
 
 /** One key: its waiting tickets, and its own limits. `KeyRotation` says which key goes next. */
 export class KeyQueue<T extends Task> extends WaitQueue<T> implements Linked<KeyQueue<T>>, HeapNode {
-  readonly rates: LocalRates;
+  rates: LocalRates;
   /** The slots that its tickets have taken or reserved. */
   usedSlots = 0;
   /** How many of its tickets are outside this queue: asking a source, or holding slots. */
@@ -50,6 +50,8 @@ export class KeyQueue<T extends Task> extends WaitQueue<T> implements Linked<Key
   waitingInSources = 0;
   /** The ticket for whose source the whole key waits, if there is one. */
   asker: T | undefined = undefined;
+  /** The queued ticket that this key's own sources have granted, and that may hold the key's permits. */
+  prepared: T | undefined = undefined;
   /** The ticket that was last put back. Tickets often return in order, so the next search starts here. */
   private lastPutBack: T | undefined = undefined;
 
@@ -65,11 +67,15 @@ export class KeyQueue<T extends Task> extends WaitQueue<T> implements Linked<Key
   constructor(
     readonly partOf: KeyHost<T>,
     readonly name: unknown,
-    readonly limits: Limits,
+    limits: Limits,
     readonly pacer: Pacer<T> | undefined,
   ) {
     super(partOf.identity);
-    this.rates = new LocalRates(limits.rates);
+    this.rates = new LocalRates(limits);
+  }
+
+  get limits(): Limits {
+    return this.rates.limits;
   }
 
   /** When the key may be forgotten, once it has no ticket. */
@@ -108,6 +114,7 @@ export class KeyQueue<T extends Task> extends WaitQueue<T> implements Linked<Key
   override remove(ticket: T): void {
     super.remove(ticket);
     this.partOf.queued--;
+    if (ticket === this.prepared) this.prepared = undefined;
     if (ticket === this.lastPutBack) this.lastPutBack = undefined;
   }
 

@@ -43,6 +43,7 @@ export class KeyRotation<T extends Task> {
   readonly #idle = new Heap<KeyQueue<T>>(isBefore);
   readonly #host: KeyHost<T>;
   readonly #takesTurns: boolean;
+  #permanent: KeyQueue<T> | undefined = undefined;
   #hasSweepTimer = false;
 
   /** @param takesTurns If false, the ready key whose first ticket arrived first goes next. */
@@ -63,7 +64,7 @@ export class KeyRotation<T extends Task> {
   }
 
   get(name: unknown): KeyQueue<T> | undefined {
-    return this.#byName.get(name);
+    return name === undefined && this.#permanent ? this.#permanent : this.#byName.get(name);
   }
 
   all(): KeyQueue<T>[] {
@@ -75,10 +76,21 @@ export class KeyRotation<T extends Task> {
     this.#byName.add(key.name, key);
   }
 
+  /** Remembers the key `undefined` for good. Calls without a key are the common case, and so skip the lookup. */
+  addPermanent(key: KeyQueue<T>): void {
+    this.#permanent = key;
+    this.add(key);
+  }
+
+  /** Forgets the keys that have been idle for long enough. */
+  sweep(time: number): void {
+    this.#placeDueKeys(this.#idle, time);
+  }
+
   /** Wakes the keys that are due, and forgets those that have been idle for long enough. */
   advance(time: number): void {
     this.#placeDueKeys(this.#sleeping, time);
-    this.#placeDueKeys(this.#idle, time);
+    this.sweep(time);
     const nextIdle = this.#idle.first;
     if (nextIdle === undefined || this.#hasSweepTimer || this.#byName.size <= FEW_KEYS) return;
     this.#hasSweepTimer = true;
@@ -92,12 +104,11 @@ export class KeyRotation<T extends Task> {
   place(key: KeyQueue<T>, time: number): void {
     const { head } = key;
     if (head !== undefined) return this.#placeWaiting(key, head, time);
-    if (key.away > 0) return this.#move(key, undefined, 0, 0);
+    if (key.away > 0 || key === this.#permanent) return this.#move(key, undefined, 0, 0);
     const { idleAt } = key;
     if (idleAt > time) return this.#move(key, this.#idle, 0, idleAt);
     this.#move(key, undefined, 0, 0);
-    // Calls without a key are the common case, so their queue stays.
-    if (key.name !== undefined && this.#byName.get(key.name) === key) this.#byName.remove(key.name);
+    if (this.#byName.get(key.name) === key) this.#byName.remove(key.name);
   }
 
   /** Sends the current key behind the others of its priority. */

@@ -1,5 +1,5 @@
-// Checks the options `concurrency`, `rate` and `perKey`, and turns them into a policy, which never changes.
-import { badArgument, checkFlag, checkFunction, checkLimit, checkNumber } from '../core/check.js';
+// Checks the options `concurrency`, `rate`, `semaphore` and `perKey`, and turns them into a policy, which never changes.
+import { badArgument, checkFlag, checkFunction, checkLimit, checkNumber, isThenable } from '../core/check.js';
 import { portOf } from '../core/source.js';
 import { warnOfUnknownOptions } from '../core/warnings.js';
 import { Source } from './source.js';
@@ -24,13 +24,21 @@ export interface Limits {
 
 export interface Policy {
   readonly shared: Limits;
-  readonly perKey: Limits;
+  /** The limits that every key has. Undefined if a function gives them. */
+  readonly perKey: Limits | undefined;
+  /** The limits of one key. It throws if the user's function does, or returns something bad. */
+  limitsFor(key: unknown): Limits;
+  /** False if no key can have a rate, so that `cost` means nothing. */
+  readonly mayHaveRates: boolean;
+  /** False if nothing can limit how many tasks run at once. */
+  readonly mayHaveCaps: boolean;
 }
 
 /** The options as the user gave them. */
 export interface LimitOptions {
   concurrency?: unknown;
   rate?: unknown;
+  semaphore?: unknown;
   perKey?: unknown;
 }
 
@@ -52,7 +60,7 @@ const NO_LIMITS: Limits = {
   autoPosition: undefined,
 };
 
-const KEY_OPTIONS = ['concurrency', 'rate'];
+const KEY_OPTIONS = ['concurrency', 'rate', 'semaphore'];
 
 /** @param prefix Says in an error which of several rates is meant. */
 export function checkRate({ limit, interval, spread }: Partial<Rate>, prefix: string = ''): Rate {
@@ -68,22 +76,39 @@ function checkObject(name: string, value: unknown): object {
   throw badArgument(name, 'an object', value);
 }
 
-function checkRateSource(name: string, source: RateSource, isPerKey: boolean): void {
-  checkFunction(`${name}.acquire`, (source as { acquire: unknown }).acquire);
-  const port = portOf(source);
-  if (isPerKey && port?.kind === 'rate' && port.isLocal) {
+/** Whose options are being read: those of all tasks, of every key alike, or of one key, as a function gave them. */
+type Scope = 'shared' | 'everyKey' | 'oneKey';
+
+function rateSourceOf(name: string, target: RateSource, position: number, scope: Scope): Source {
+  checkFunction(`${name}.acquire`, (target as { acquire: unknown }).acquire);
+  const port = portOf(target);
+  // A rate's grant is never released, and only a local semaphore can be refilled, by `addPermits`.
+  if (port?.kind === 'permits' && !port.isLocal) {
+    throw new TypeError(`${name} cannot be a RedisSemaphore: give that as the option semaphore`);
+  }
+  if (scope === 'everyKey' && port?.kind === 'rate' && port.isLocal) {
     throw new TypeError(`${name} cannot be a RateLimiter: it has no keys`);
   }
+  return new Source(target, position, scope !== 'shared');
 }
 
-/** @param shared The shared limits, when these options are a key's. */
-function limitsOf(maker: Maker, options: LimitOptions, shared?: Limits): Limits {
-  const { concurrency = Infinity, rate = [] } = options;
-  const isPerKey = shared !== undefined;
-  const prefix = isPerKey ? 'perKey.' : '';
+function semaphoreOf(name: string, target: unknown, scope: Scope): Source {
+  const port = typeof target === 'object' && target !== null ? portOf(target) : undefined;
+  if (port?.kind !== 'permits') throw badArgument(name, 'a Semaphore or a RedisSemaphore', target);
+  if (scope === 'everyKey' && port.isLocal) {
+    throw new TypeError(`${name} cannot be a local Semaphore: it has no keys. Use perKey.concurrency`);
+  }
+  return new Source(target as RateSource, undefined, scope !== 'shared');
+}
+
+/** @param shared What a key's limits are added to. */
+function limitsOf(maker: Maker, options: LimitOptions, scope: Scope, shared: Limits = NO_LIMITS): Limits {
+  const { concurrency = Infinity, rate = [], semaphore } = options;
+  const prefix = scope === 'shared' ? '' : 'perKey.';
   const rates: LocalRate[] = [];
-  const sources: Source[] = [];
-  let { rateCount, autoPosition } = shared ?? NO_LIMITS;
+  // Permits come first, because they can be given back and a rate's grant cannot.
+  const sources = semaphore === undefined ? [] : [semaphoreOf(`${prefix}semaphore`, semaphore, scope)];
+  let { rateCount, autoPosition } = shared;
 
   const entries: unknown[] = Array.isArray(rate) ? rate : [rate];
   for (const [index, entry] of entries.entries()) {
@@ -96,30 +121,65 @@ function limitsOf(maker: Maker, options: LimitOptions, shared?: Limits): Limits 
     // A function with an `acquire` is a source too.
     const given = typeof entry === 'function' ? entry : checkObject(name, entry);
     if ('acquire' in given) {
-      checkRateSource(name, given as RateSource, isPerKey);
-      sources.push(new Source(given as RateSource, position, isPerKey));
+      sources.push(rateSourceOf(name, given as RateSource, position, scope));
     } else {
       const { limit, interval, spread } = checkRate(given, name === 'rate' ? '' : `${name}.`);
       rates.push({ limit, interval, spread, position });
     }
   }
-  if (shared) sources.push(...shared.sources);
   return {
     concurrency: checkLimit(`${prefix}concurrency`, concurrency, 1),
     rates,
-    sources,
+    sources: sources.length > 0 ? [...sources, ...shared.sources] : shared.sources,
     rateCount,
     autoPosition,
   };
 }
 
+function keyLimitsOf(maker: Maker, options: object, scope: Scope, shared: Limits): Limits {
+  const limits = limitsOf(maker, options, scope, shared);
+  warnOfUnknownOptions(`${maker.name}'s perKey`, options, KEY_OPTIONS);
+  return limits;
+}
+
+/** Checks what a `perKey` function returned. */
+function checkPlan(plan: unknown = {}): object {
+  if (isThenable(plan)) {
+    // The call fails with the error below, so a failure of the promise needs no report of its own.
+    Promise.resolve(plan).catch(() => {});
+    throw new TypeError('perKey must return the limits themselves, not a promise');
+  }
+  const limits = checkObject('the result of perKey', plan);
+  // A rate or a semaphore by itself has no known option, and would limit nothing.
+  if ('acquire' in limits)
+    throw new TypeError('perKey must return { rate } or { semaphore }, not the limit itself');
+  return limits;
+}
+
+function fixedPolicy(shared: Limits, perKey: Limits): Policy {
+  const hasCap = Math.min(shared.concurrency, perKey.concurrency) < Infinity;
+  return {
+    shared,
+    perKey,
+    limitsFor: () => perKey,
+    mayHaveRates: perKey.rateCount > 0,
+    mayHaveCaps: hasCap || perKey.sources.some((source) => source.isSemaphore),
+  };
+}
+
 export function policyOf(maker: Maker, options: LimitOptions): Policy {
-  const shared = limitsOf(maker, options);
-  if (maker.appliesToEachKey)
-    return { shared: { ...shared, concurrency: Infinity, rates: [] }, perKey: shared };
+  const shared = limitsOf(maker, options, 'shared');
+  if (maker.appliesToEachKey) return fixedPolicy({ ...shared, concurrency: Infinity, rates: [] }, shared);
   const { perKey = {} } = options;
-  const keyOptions = checkObject('perKey', perKey);
-  const keyLimits = limitsOf(maker, keyOptions, shared);
-  warnOfUnknownOptions(`${maker.name}'s perKey`, keyOptions, KEY_OPTIONS);
-  return { shared, perKey: keyLimits };
+  if (typeof perKey !== 'function') {
+    return fixedPolicy(shared, keyLimitsOf(maker, checkObject('perKey', perKey), 'everyKey', shared));
+  }
+  const planOf = perKey as (key: unknown) => unknown;
+  return {
+    shared,
+    perKey: undefined,
+    limitsFor: (key) => keyLimitsOf(maker, checkPlan(planOf(key)), 'oneKey', shared),
+    mayHaveRates: true,
+    mayHaveCaps: true,
+  };
 }

@@ -5,9 +5,9 @@ import { present } from '../core/present.js';
 import { definePort, type SourceAsk, type SourceGrant } from '../core/source.js';
 import type { HoldOptions, PriorityOptions, WaitOptions, WeightOptions } from '../core/types.js';
 import { checkRate, policyOf } from './policy.js';
-import type { RateWindow } from './rate-window.js';
+import type { LoggedStart, RateWindow } from './rate-window.js';
 import { Scheduler } from './scheduler.js';
-import { runTask } from './task.js';
+import { TaskRunner } from './task.js';
 import { Ticket } from './ticket.js';
 import type { RateLimiterOptions } from './types.js';
 import { checkWeight, WeightCap } from './weight-cap.js';
@@ -29,6 +29,7 @@ class BareTicket extends Ticket {
  */
 export class RateLimiter {
   readonly #scheduler: Scheduler;
+  readonly #runner: TaskRunner;
   readonly #window: RateWindow;
   readonly #weights = new WeightCap();
   #pausedUntil = 0;
@@ -40,6 +41,7 @@ export class RateLimiter {
       isLocal: true,
       acquire,
       ask: (request) => rate.#reserve(request),
+      backdate: (age) => rate.#chargeOf(rate.#window.record(0, now() - age)),
     }));
     present(this.prototype, (rate) => {
       const { limit, interval } = rate.#window.rate;
@@ -52,6 +54,7 @@ export class RateLimiter {
     const policy = policyOf({ name: identity.kind }, { rate: checkRate({ ...options }) });
     const pause = { readyAt: () => this.#pausedUntil, idleAt: () => 0 };
     this.#scheduler = new Scheduler(identity, policy, { newPacer: () => pause });
+    this.#runner = new TaskRunner(this.#scheduler);
     this.#window = this.#scheduler.capacity.sharedRates.windows[0]!;
   }
 
@@ -83,7 +86,7 @@ export class RateLimiter {
     fn: (task: { readonly signal: AbortSignal }) => T | PromiseLike<T>,
     options?: HoldOptions & PriorityOptions & WeightOptions,
   ): Promise<T> {
-    return runTask(this.#scheduler, this.#ticket(Ticket, options), undefined, fn, options);
+    return this.#runner.runWithSignal(this.#ticket(Ticket, options), fn, options);
   }
 
   /** Grants nothing for `ms` milliseconds, as a server's `Retry-After` asks. It never shortens a pause. */
@@ -118,13 +121,23 @@ export class RateLimiter {
     const granted = scheduler.admit(ticket, undefined, request);
     if (ticket.state === 'queued') request.onQueued();
     await granted;
+    const starts: LoggedStart[] = [];
     return {
       start() {
-        scheduler.start(ticket);
+        scheduler.start(ticket, starts);
         ticket.release();
       },
       release: () => ticket.release(),
-      setCost() {},
+      setCost: (cost) => this.#chargeOf(starts[0]!).setCost(cost),
+    };
+  }
+
+  #chargeOf(start: LoggedStart): Pick<SourceGrant, 'setCost'> {
+    return {
+      setCost: (cost) => {
+        this.#window.setCost(start, cost, now());
+        this.#scheduler.serve();
+      },
     };
   }
 

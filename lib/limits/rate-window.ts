@@ -1,11 +1,12 @@
-import { append, type Linked, type List, unlink } from '../core/list.js';
+import { append, insertBefore, type Linked, type List, unlink } from '../core/list.js';
 import type { Rate } from './types.js';
 
 /** A timer can be this late. Spread starts with gaps this short make up for the lateness, or the rate would sag. */
 const TIMER_SLACK_MS = 5;
 
-/** One task's start in one window. */
+/** One task's start in one window. It is in the log for as long as it counts for more than 0. */
 export interface LoggedStart extends Linked<LoggedStart> {
+  readonly window: RateWindow;
   readonly time: number;
   cost: number;
 }
@@ -74,16 +75,44 @@ export class RateWindow {
   }
 
   /** Counts a task from `time` on. */
-  record(cost: number, time: number): void {
-    if (cost === 0) return;
+  record(cost: number, time: number): LoggedStart {
+    const start: LoggedStart = { window: this, time, cost, previous: undefined, next: undefined };
+    if (cost === 0) return start;
     this.#expire(time);
-    append(this.#log, { time, cost, previous: undefined, next: undefined });
+    append(this.#log, start);
     this.#total += cost;
     const gap = this.#gap();
     const dueAt = this.#pacedAt + gap;
     const makesUpLateness = gap > 0 && gap < 2 * TIMER_SLACK_MS && time - dueAt < TIMER_SLACK_MS;
     this.#pacedAt = makesUpLateness ? dueAt : time;
     this.#pacedCost = cost;
+    return start;
+  }
+
+  /** Changes what a start counts, from its own time. The new cost may be above the limit. */
+  setCost(start: LoggedStart, cost: number, time: number): void {
+    const log = this.#log;
+    this.#expire(time);
+    if (start.time + this.#rate.interval <= time) return;
+    const isLogged = start === log.first || start.previous !== undefined;
+    if (!isLogged && cost === 0) return;
+    if (isLogged) this.#total -= start.cost;
+    else this.#insert(start);
+    start.cost = cost;
+    this.#total += cost;
+    if (start === log.last) {
+      this.#pacedAt = isLogged ? this.#pacedAt : start.time;
+      this.#pacedCost = cost;
+    }
+    if (cost === 0) unlink(log, start);
+  }
+
+  /** Puts a start into the log by its time. The search is over the starts that came while its task ran. */
+  #insert(start: LoggedStart): void {
+    let later: LoggedStart | undefined;
+    for (let other = this.#log.last; other && other.time > start.time; other = other.previous) later = other;
+    if (later) insertBefore(this.#log, start, later);
+    else append(this.#log, start);
   }
 
   /** Forgets the starts that have left the window. */

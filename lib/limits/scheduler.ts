@@ -12,11 +12,14 @@ import type { Identity } from '../core/identity.js';
 import { tracer } from '../core/trace.js';
 import type { PriorityOptions, WaitOptions } from '../core/types.js';
 import { failTogether } from '../core/wait-queue.js';
+import { withdrawTogether } from '../core/waiter.js';
 import { Capacity } from './capacity.js';
+import { checkCostCount, type Cost, costAt } from './cost.js';
 import { type KeyHost, KeyQueue, type Pacer } from './key-queue.js';
 import { KeyRotation } from './key-rotation.js';
-import type { Policy } from './policy.js';
-import type { Source } from './source.js';
+import type { Limits, Policy } from './policy.js';
+import type { LoggedStart } from './rate-window.js';
+import { areSameSources, type Source } from './source.js';
 import { type SourceHost, SourceLine } from './source-line.js';
 import { SourceRequest } from './source-request.js';
 import type { Ticket } from './ticket.js';
@@ -61,11 +64,12 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
     options: SchedulerOptions<P> = {},
   ) {
     const { keysTakeTurns = true, sharesMaxWaiters = false, newPacer } = options;
-    this.capacity = new Capacity(policy.shared, policy.perKey.rateCount > 0 || newPacer !== undefined);
+    this.capacity = new Capacity(policy.shared, policy.mayHaveRates || newPacer !== undefined);
     this.#options = options;
     this.#keys = new KeyRotation(this, keysTakeTurns);
     this.#asking = new SourceLine(this, this.capacity, keysTakeTurns);
     this.#waiterLimit = new WaiterLimit(this.capacity, this.#asking, sharesMaxWaiters);
+    if (policy.perKey) this.#keys.addPermanent(this.#newKey(undefined));
   }
 
   /** How many tickets are queued or asking. */
@@ -103,6 +107,7 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
     const { key } = ticket;
     const refusal = this.#refusalOf(key, options?.timeout, retried !== undefined);
     if (refusal && !this.#allows(ticket)) {
+      ticket.state = 'ended';
       this.serve(key);
       reportRefusal(this.identity, refusal);
       return Promise.reject(refusal);
@@ -145,13 +150,27 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
     return true;
   }
 
-  /** Call it after the grant, just before the work. The rates count the ticket from now on. */
-  start(ticket: Ticket): void {
+  /**
+   * Call it after the grant, just before the work. The rates count the ticket from now on. Throws if its lease is lost.
+   * @param starts Collects what `setCost` needs.
+   */
+  start(ticket: Ticket, starts?: LoggedStart[]): void {
     const { capacity } = this;
-    if (capacity.isTimed) capacity.record(ticket);
+    if (ticket.lostWith) throw ticket.lostWith;
+    if (capacity.isTimed) capacity.record(ticket, starts);
     ticket.state = 'started';
-    ticket.request?.countRates();
+    ticket.request?.start();
     if (capacity.sharedRates.awaitsStart || ticket.key.rates.awaitsStart) this.serve(ticket.key);
+  }
+
+  /** Changes what a started ticket counts in its rates. Throws if `cost` is a list of the wrong length. */
+  setCost(ticket: Ticket, starts: readonly LoggedStart[], cost: Cost): void {
+    if (!this.policy.mayHaveRates) return;
+    checkCostCount(cost, ticket.keyRates.limits.rateCount);
+    const time = now();
+    for (const start of starts) start.window.setCost(start, costAt(cost, start.window.position), time);
+    ticket.request?.setCost(cost);
+    this.serve(ticket.key);
   }
 
   /** The ticket's own `release` calls this. */
@@ -244,15 +263,28 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
     }
     // The limits are checked again, since they may have changed while the source was being asked.
     if (hadTurn && this.#allows(ticket)) {
+      if (request.nextSource) request.countRates();
       this.#advance(ticket);
     } else {
-      ticket.state = 'queued';
-      key.putBack(ticket);
+      this.#putBack(ticket, source.isPerKey && !this.#isPaused);
     }
     this.serve(key);
     // A task that starts now counts from its start. One that must still wait counts from the source's grant.
     if (ticket.state !== 'granted') request.countRates();
     if (request.refusal && ticket.queue === key) ticket.abort(request.refusal);
+  }
+
+  /** @param keepsGrants Only a ticket that holds nothing shared may keep what it holds while it is queued. */
+  #putBack(ticket: Ticket, keepsGrants: boolean): void {
+    const { key } = ticket;
+    key.putBack(ticket);
+    ticket.state = 'queued';
+    if (keepsGrants) {
+      key.prepared = ticket;
+    } else {
+      ticket.request?.countRates();
+      ticket.request?.giveBack();
+    }
   }
 
   decided(ticket: Ticket): void {
@@ -278,22 +310,66 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
     return tooManyWaiters(this.identity);
   }
 
-  #requestOf({ key, cost }: Ticket, signal: AbortSignal | undefined): SourceRequest {
+  #requestOf(ticket: Ticket, signal: AbortSignal | undefined): SourceRequest {
+    const { key, cost } = ticket;
     // The weight is there for a source that reads it, and hidden from one that passes its options on.
     const lendsSignal = this.#options.lendsCallersSignal && cost === undefined;
     const plainOptions = lendsSignal ? Object.defineProperty({ signal }, 'weight', { value: 1 }) : undefined;
-    return new SourceRequest(key.limits.sources, cost, plainOptions);
+    return new SourceRequest(ticket, key.name, key.limits.sources, plainOptions);
   }
 
   // The keys.
 
+  /** Throws if the key is new, and the `perKey` function fails. */
   #keyOf(name: unknown): Key {
-    let key = this.#keys.get(name);
-    if (key === undefined) {
-      key = new KeyQueue(this, name, this.policy.perKey, this.#options.newPacer?.());
-      this.#keys.add(key);
-    }
+    // An idle key whose windows have passed must ask that function again.
+    if (this.policy.perKey === undefined) this.#keys.sweep(now());
+    const known = this.#keys.get(name);
+    if (known) return known;
+    const key = this.#newKey(name);
+    // The function may itself have made a call with this key.
+    const madeMeanwhile = this.policy.perKey ? undefined : this.#keys.get(name);
+    if (madeMeanwhile) return madeMeanwhile;
+    this.#keys.add(key);
     return key;
+  }
+
+  #newKey(name: unknown): Key {
+    return new KeyQueue(this, name, this.policy.limitsFor(name), this.#options.newPacer?.());
+  }
+
+  /** Asks the `perKey` function again for one remembered key or, with no argument, for all. If it throws, nothing changes. */
+  refresh(...names: [name?: unknown]): void {
+    if (this.policy.perKey) return;
+    const time = now();
+    this.#keys.sweep(time);
+    const keys = names.length > 0 ? [this.#keys.get(names[0]) ?? []].flat() : this.#keys.all();
+    const changes = new Map(keys.map((key) => [key, this.policy.limitsFor(key.name)]));
+    const asking = this.#asking.toArray().filter(({ key }) => changes.has(key));
+    const oldLimits = new Map(keys.map((key) => [key, key.limits]));
+    withdrawTogether(() => {
+      for (const [key, limits] of changes) key.rates = key.rates.changeTo(limits, time);
+      for (const ticket of [...asking, ...keys.flatMap((key) => key.toArray())]) {
+        if (ticket.queue) this.#applyNewLimits(ticket, oldLimits.get(ticket.key)!);
+      }
+      for (const key of keys) this.#keys.place(key, time);
+    });
+    this.serve();
+  }
+
+  #applyNewLimits(ticket: Ticket, oldLimits: Limits): void {
+    const { sources } = ticket.key.limits;
+    try {
+      this.capacity.checkFits(ticket);
+    } catch (error) {
+      return ticket.abort(error);
+    }
+    if (areSameSources(sources, oldLimits.sources)) return;
+    if (ticket.request?.refusal) return ticket.abort(ticket.request.refusal);
+    if (ticket.state === 'asking') this.#putBack(ticket, false);
+    ticket.request?.cancel();
+    ticket.request?.setSources(sources);
+    ticket.request ??= this.#requestOf(ticket, ticket.watch?.signal);
   }
 
   keyChanged({ key }: Ticket): void {
@@ -321,7 +397,16 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
     this.#isPaused = true;
     // Whatever sources granted during the pause would all start together at its end.
     this.#asking.recall(this.#asking.toArray());
+    if (this.policy.perKey?.sources.length !== 0) this.#giveBackKeyPermits();
     this.serve();
+  }
+
+  #giveBackKeyPermits(): void {
+    for (const key of this.#keys.all()) {
+      if (key.prepared === undefined) continue;
+      key.prepared.request!.giveBack();
+      this.#keys.place(key, now());
+    }
   }
 
   resume(): void {

@@ -1,16 +1,31 @@
 import { captureContext } from '../core/async-context.js';
+import { now } from '../core/clock.js';
 import type { SourceAsk, SourceGrant } from '../core/source.js';
 import { type Cost, costAt } from './cost.js';
 import type { Source, Submitter } from './source.js';
+
+/** What a request needs of its ticket. The payload is the ticket's weight. */
+export interface Requester {
+  readonly payload: number;
+  readonly cost: Cost;
+  readonly priority: number;
+  /** The lease on something that it holds has been lost. */
+  lose(error: Error): void;
+}
 
 /** One source that a task must pass. */
 interface Step {
   readonly source: Source;
   readonly weight: number;
-  /** `'counted'` once a rate has started counting the task, after which the grant is never given back. */
-  state: 'needed' | 'granted' | 'counted';
+  /**
+   * `'held'`: it has permits, or reserved room in a rate, and can give them back.
+   * `'counted'`: a rate has started to count it, which cannot be undone.
+   */
+  state: 'needed' | 'held' | 'counted';
   /** Only the library's own sources give one. */
   grant: SourceGrant | undefined;
+  /** What `setCost` changes: the grant, or a stand-in for it. */
+  charge?: Pick<SourceGrant, 'setCost'> | undefined;
 }
 
 /** How a call to a source went. None of these is called after `cancel`. */
@@ -28,23 +43,27 @@ export class SourceRequest {
   refusal: Error | undefined = undefined;
   /** A retry is never refused for `maxWaiters`. */
   isRetry = false;
-  readonly #steps: Step[];
-  readonly #submitter: Submitter | undefined;
-  /** Aborts the call that is open, if one is. */
-  #call: AbortController | undefined = undefined;
+  readonly #ticket: Requester;
+  readonly #key: unknown;
+  readonly #submitter: Submitter;
+  #steps: Step[] = [];
   /** The step that was asked last. */
   #latest: Step | undefined = undefined;
+  /** Aborts the call that is open, if one is. */
+  #call: AbortController | undefined = undefined;
+  #startedAt: number | undefined = undefined;
 
   /** Call it in the submitter's code, whose async context it may keep. */
-  constructor(sources: readonly Source[], cost: Cost, plainOptions: Submitter['plainOptions']) {
-    this.#steps = sources.map((source) => ({
-      source,
-      weight: costAt(cost, source.position),
-      state: 'needed',
-      grant: undefined,
-    }));
-    const needsContext = sources.some((source) => !source.showsLine);
-    this.#submitter = needsContext ? { runInContext: captureContext(), plainOptions } : undefined;
+  constructor(
+    ticket: Requester,
+    key: unknown,
+    sources: readonly Source[],
+    plainOptions: Submitter['plainOptions'],
+  ) {
+    this.#ticket = ticket;
+    this.#key = key;
+    this.#submitter = { runInContext: undefined, plainOptions };
+    this.setSources(sources);
   }
 
   /** The source that is being asked, or is to be asked next. Undefined once all have granted. */
@@ -53,52 +72,50 @@ export class SourceRequest {
   }
 
   get hasPassedSharedRate(): boolean {
-    return this.#steps.some(({ source, state }) => !source.isPerKey && state !== 'needed');
+    return this.#steps.some(({ source, state }) => !source.isPerKey && state === 'counted');
+  }
+
+  /** Whether it holds permits on Redis, whose lease could be lost while the task runs. */
+  get holdsLease(): boolean {
+    return this.#steps.some(({ source, state }) => state === 'held' && source.isSemaphore && source.isRemote);
   }
 
   get #nextStep(): Step | undefined {
     return this.#steps.find((step) => step.state === 'needed' && step.weight > 0);
   }
 
+  /** Starts afresh with these sources, but asks none again that has counted the task. Nothing may be held or open. */
+  setSources(sources: readonly Source[]): void {
+    const { payload: permits, cost } = this.#ticket;
+    const counted = this.#steps.filter(({ state }) => state === 'counted');
+    this.#steps = sources.map((source) => {
+      const weight = source.position === undefined ? permits : costAt(cost, source.position);
+      const passed = counted.find((step) => step.source.equals(source));
+      return passed ?? { source, weight, state: 'needed', grant: undefined };
+    });
+    if (sources.some((source) => !source.showsLine)) this.#submitter.runInContext ??= captureContext();
+  }
+
   /** Asks `nextSource`. */
-  ask(key: unknown, priority: number, listener: SourceListener): void {
+  ask(listener: SourceListener): void {
     const step = this.#nextStep!;
-    const { source, weight } = step;
     const call = new AbortController();
     this.#call = call;
     this.#latest = step;
     const request: SourceAsk = {
-      weight,
-      key: source.isPerKey ? key : undefined,
+      weight: step.weight,
+      key: this.#keyFor(step),
       signal: call.signal,
-      priority,
+      priority: this.#ticket.priority,
       timeout: this.refusal ? 0 : undefined,
       onQueued: () => {
         if (this.#call === call) listener.queued();
       },
     };
-    const granted = (grant: SourceGrant | undefined): void => {
-      if (this.#call !== call) return grant?.release();
-      this.#call = undefined;
-      // A user's source that ignored the recall has counted the task, so the task keeps that grant.
-      if (call.signal.aborted && grant) {
-        grant.release();
-        return listener.answered(false);
-      }
-      step.state = grant ? 'granted' : 'counted';
-      step.grant = grant;
-      listener.answered(true);
-    };
-    const rejected = (error: unknown): void => {
-      if (this.#call !== call) return;
-      if (call.signal.aborted) {
-        this.#call = undefined;
-        return listener.answered(false);
-      }
-      const wouldHaveWaited = (error as Error | undefined)?.name === 'TimeoutError';
-      listener.failed(wouldHaveWaited ? (this.refusal ?? error) : error);
-    };
-    source.ask(request, this.#submitter).then(granted, rejected);
+    step.source.ask(request, this.#submitter).then(
+      (grant) => this.#granted(call, grant, listener),
+      (error) => this.#rejected(call, error, listener),
+    );
   }
 
   /** Asks the source to give up the open call. The listener then hears whether it did. */
@@ -106,12 +123,28 @@ export class SourceRequest {
     this.#call?.abort();
   }
 
-  /** Makes the rates that have granted count the task from now on. */
+  /** The task has to wait some more. The rates that have granted it count it from now on, unless they stay reserved. */
   countRates(): void {
     for (const step of this.#steps) {
-      if (step.state !== 'granted') continue;
-      step.state = 'counted';
-      step.grant!.start();
+      if (!this.#staysReserved(step)) this.#count(step);
+    }
+  }
+
+  /** The task starts now, and all its rates count it. */
+  start(): void {
+    this.#startedAt = now();
+    for (const step of this.#steps) this.#count(step);
+  }
+
+  /** Changes what the task counts in the library's own rates. Call it after `start`. */
+  setCost(cost: Cost): void {
+    for (const step of this.#steps) {
+      const { position, port } = step.source;
+      if (position === undefined) continue;
+      // A task of cost 0 has skipped the rate, and so has no grant to change yet.
+      const age = now() - this.#startedAt!;
+      step.charge ??= step.grant ?? port?.backdate?.(age, this.#keyFor(step));
+      step.charge?.setCost(costAt(cost, position));
     }
   }
 
@@ -121,24 +154,71 @@ export class SourceRequest {
    */
   returnLatest(wouldGoStale: boolean): void {
     const step = this.#latest!;
-    step.grant?.release();
-    if (step.grant || wouldGoStale) step.state = 'needed';
+    if (step.grant || wouldGoStale) this.#giveBack(step);
   }
 
-  /** Gives back every grant that is not yet counted. Its source is asked again, if the task goes on. */
+  /** Gives back all that is held. Those sources are asked again, if the task goes on waiting. */
   giveBack(): void {
     for (const step of this.#steps) {
-      if (step.state !== 'granted') continue;
-      step.state = 'needed';
-      step.grant!.release();
+      if (step.state === 'held') this.#giveBack(step);
     }
   }
 
-  /** The task has failed: aborts the open call, ignores its answer, and gives back what is held. */
-  cancel(reason: unknown): void {
+  /** Aborts the open call, ignores its answer, and gives back all that is held. */
+  cancel(reason?: unknown): void {
     const call = this.#call;
     this.#call = undefined;
     call?.abort(reason);
     this.giveBack();
+  }
+
+  #granted(call: AbortController, grant: SourceGrant | undefined, listener: SourceListener): void {
+    if (this.#call !== call) return grant?.release();
+    this.#call = undefined;
+    // A user's source that ignored a recall has counted the task, so the task keeps that grant.
+    if (call.signal.aborted && grant) {
+      grant.release();
+      return listener.answered(false);
+    }
+    const step = this.#latest!;
+    step.state = grant ? 'held' : 'counted';
+    step.grant = grant;
+    listener.answered(true);
+    if (step.source.isSemaphore || this.#staysReserved(step)) {
+      grant?.onLost?.((error) => {
+        // A waiting task that is giving the grant back anyway has lost nothing.
+        const isInUse = step.state === 'held' || this.#startedAt !== undefined;
+        if (step.grant === grant && isInUse) this.#ticket.lose(error);
+      });
+    }
+  }
+
+  #rejected(call: AbortController, error: unknown, listener: SourceListener): void {
+    if (this.#call !== call) return;
+    this.#call = undefined;
+    if (call.signal.aborted) return listener.answered(false);
+    const wouldHaveWaited = (error as Error | undefined)?.name === 'TimeoutError';
+    listener.failed(wouldHaveWaited ? (this.refusal ?? error) : error);
+  }
+
+  /** The wait for a shared permit can be long. A key's rate that counted from before it would let starts bunch. */
+  #staysReserved({ source }: Step): boolean {
+    return source.isPerKey && this.#steps.some((step) => step.source.isSemaphore && !step.source.isPerKey);
+  }
+
+  #count(step: Step): void {
+    if (step.state !== 'held' || step.source.isSemaphore) return;
+    step.state = 'counted';
+    step.grant!.start();
+  }
+
+  #giveBack(step: Step): void {
+    step.state = 'needed';
+    step.grant?.release();
+    step.grant = undefined;
+  }
+
+  #keyFor({ source }: Step): unknown {
+    return source.isPerKey && source.port?.isLocal !== true ? this.#key : undefined;
   }
 }

@@ -1,5 +1,5 @@
-// A source is a limit that is kept outside the limiter, and has to be asked. The library's own are asked through
-// their port (core/source.ts). This file makes a user's own object with `acquire` look the same.
+// A source is a rate or a semaphore that is kept outside the limiter, and has to be asked. The library's own are
+// asked through their port (core/source.ts). This file makes a user's own object with `acquire` look the same.
 import { checkWait } from '../core/check.js';
 import { portOf, type SourceAsk, type SourceGrant, type SourcePort } from '../core/source.js';
 import type { RateSource } from './types.js';
@@ -9,23 +9,28 @@ type AcquireOptions = Parameters<RateSource['acquire']>[0];
 /** What a user's own source needs of the call that it is asked for. */
 export interface Submitter {
   /** Runs a function in a microtask, in the async context of that call. */
-  runInContext(fn: () => void): void;
+  runInContext: ((fn: () => void) => void) | undefined;
   /** Where set, a plain shared source is given these in place of the usual options. */
   readonly plainOptions: AcquireOptions | undefined;
 }
 
 export class Source {
-  /** @param position Its place in a list of costs. */
+  /** @param position A rate's place in a list of costs. A semaphore has none. */
   constructor(
     readonly target: RateSource,
-    readonly position: number,
+    readonly position: number | undefined,
     readonly isPerKey: boolean,
   ) {}
+
+  get isSemaphore(): boolean {
+    return this.position === undefined;
+  }
 
   /** Undefined for a user's own source, and for one of ours whose `acquire` has been replaced. */
   get port(): SourcePort | undefined {
     const port = portOf(this.target);
-    return port?.acquire === this.target.acquire ? port : undefined;
+    if (this.isSemaphore) return port;
+    return port?.kind === 'rate' && port.acquire === this.target.acquire ? port : undefined;
   }
 
   /** Whether it is one of ours on Redis, where every answer takes a round trip. */
@@ -35,7 +40,7 @@ export class Source {
 
   /** Whether a waiting call may be taken back just to let another ticket go first. */
   get allowsRecall(): boolean {
-    return this.port?.isLocal === true;
+    return this.isSemaphore || this.port?.isLocal === true;
   }
 
   /** Whether it says when a call has to wait. For any other source, every call counts as waiting. */
@@ -43,17 +48,25 @@ export class Source {
     return this.target.queueLength !== undefined;
   }
 
+  equals(other: Source): boolean {
+    return (
+      this.target === other.target && this.position === other.position && this.isPerKey === other.isPerKey
+    );
+  }
+
   /** Resolves with a grant, or with undefined for a user's own source, whose grants cannot be given back. */
-  ask(request: SourceAsk, submitter: Submitter | undefined): Promise<SourceGrant | undefined> {
+  ask(request: SourceAsk, submitter: Submitter): Promise<SourceGrant | undefined> {
     const { port } = this;
     if (port) return port.ask(request);
-    return this.showsLine ? this.#askAtOnce(request) : this.#askInContext(request, submitter!);
+    return this.showsLine ? this.#askAtOnce(request) : this.#askInContext(request, submitter);
   }
 
   /** The contract of `queueLength` is that it rises within an `acquire` that waits. */
   async #askAtOnce(request: SourceAsk): Promise<undefined> {
     const { target } = this;
     const options = this.#optionsOf(request);
+    // A local `Semaphore` may serve as a rate, and its `defaults` are not meant for that.
+    if (portOf(target)?.kind === 'permits') options.timeout = Infinity;
     if (request.timeout !== undefined) options.timeout = request.timeout;
     if (request.priority) options.priority = request.priority;
     const lengthBefore = target.queueLength;
@@ -69,7 +82,7 @@ export class Source {
       checkWait({ signal: request.signal });
       return this.target.acquire(options);
     };
-    const granted = new Promise((resolve) => submitter.runInContext(() => resolve(acquire())));
+    const granted = new Promise((resolve) => submitter.runInContext!(() => resolve(acquire())));
     request.onQueued();
     await granted;
   }
@@ -77,4 +90,8 @@ export class Source {
   #optionsOf({ signal, weight, key }: SourceAsk): AcquireOptions {
     return this.isPerKey ? { signal, weight, key: key as AcquireOptions['key'] } : { signal, weight };
   }
+}
+
+export function areSameSources(a: readonly Source[], b: readonly Source[]): boolean {
+  return a.length === b.length && a.every((source, index) => source.equals(b[index]!));
 }

@@ -5,8 +5,7 @@ import { badArgument, checkFlag, checkFunction, checkOptions, checkWait } from '
 import { ConditionVariable } from '../core/condition-variable.js';
 import { CancellationError } from '../core/errors.js';
 import { fromHere } from '../core/trace.js';
-import type { Scheduler } from './scheduler.js';
-import { runTask, type TaskContext } from './task.js';
+import type { TaskContext, TaskRunner } from './task.js';
 import { Ticket } from './ticket.js';
 import type { StreamOptions } from './types.js';
 
@@ -15,11 +14,12 @@ const UNCAPPED_WIDTH = 1024;
 
 /** `Limiter.stream`. */
 export function streamThrough<Item, T>(
-  scheduler: Scheduler,
+  runner: TaskRunner,
   source: Iterable<Item> | AsyncIterable<Item>,
   fn: (item: Item, call: TaskContext & { index: number }) => T | PromiseLike<T>,
   options: StreamOptions | undefined,
 ): AsyncIterableIterator<T> {
+  const { scheduler } = runner;
   const either = source as Partial<Iterable<Item> & AsyncIterable<Item>> | undefined;
   const open: (() => Iterator<Item> | AsyncIterator<Item>) | undefined =
     either?.[Symbol.asyncIterator] ?? either?.[Symbol.iterator];
@@ -35,6 +35,8 @@ export function streamThrough<Item, T>(
   /** Finished results, by their place in the output. */
   const results = new Map<number, T>();
   const calls = new Set<Ticket>();
+  /** The cap of the calls without a key. If a function gives it, it is known only after the first call. */
+  let keyCap = scheduler.policy.perKey?.concurrency ?? Infinity;
   let submitted = 0;
   let finished = 0;
   let delivered = 0;
@@ -75,7 +77,7 @@ export function streamThrough<Item, T>(
 
   function hasRoom(): boolean {
     const { maxWaiters } = scheduler.identity;
-    const cap = Math.min(scheduler.capacity.concurrency, scheduler.policy.perKey.concurrency);
+    const cap = Math.min(scheduler.capacity.concurrency, keyCap);
     const width = cap < Infinity ? cap : UNCAPPED_WIDTH;
     // Under a rate its calls can fill the line, and it then waits for them in place of being refused.
     if (maxWaiters > 0 && calls.size > 0 && scheduler.waitersOf(undefined) >= maxWaiters) return false;
@@ -101,10 +103,16 @@ export function streamThrough<Item, T>(
       }
     };
     calls.add(call);
-    asCaller(() => runTask(scheduler, call, undefined, work, undefined)).then(forget, (error) => {
+    const fail = (error: unknown): void => {
       stop(error);
       forget();
-    });
+    };
+    try {
+      asCaller(() => runner.runWithSignal(call, work, undefined)).then(forget, fail);
+      keyCap = call.key.limits.concurrency;
+    } catch (error) {
+      fail(error);
+    }
   }
 
   async function feed(): Promise<void> {

@@ -1,8 +1,12 @@
 // Runs a user's function under a ticket.
 import { keepSignalInSpread } from '../core/abort.js';
+import { type Defaults, withDefaults } from '../core/defaults.js';
+import { countAsAbort } from '../core/failures.js';
 import { present } from '../core/present.js';
-import { callAndRelease, checkSection, runSection } from '../core/section.js';
+import { callAndRelease, checkSection, sectionOf } from '../core/section.js';
 import type { HoldOptions, PriorityOptions } from '../core/types.js';
+import { checkCost } from './cost.js';
+import type { LoggedStart } from './rate-window.js';
 import type { Scheduler } from './scheduler.js';
 import { Ticket } from './ticket.js';
 
@@ -25,22 +29,27 @@ export class TaskContext {
   }
 }
 
-/** Runs `fn` once `ticket` is granted, and releases when it has settled. Throws on a bad argument. */
-export function runTask<T>(
-  scheduler: Scheduler,
-  ticket: Ticket,
-  key: unknown,
-  fn: (context: TaskContext) => T | PromiseLike<T>,
-  options: (HoldOptions & PriorityOptions) | undefined,
-): Promise<T> {
-  checkSection(fn, options);
-  const start = (): T | PromiseLike<T> => {
-    const context = new TaskContext(ticket);
-    scheduler.start(ticket);
-    return fn(context);
-  };
-  const granted = scheduler.admit(ticket, key, options);
-  return runSection(granted, start, scheduler.identity, options?.holdTimeout, ticket);
+/** The context of `limit.run`. */
+export class RunContext extends TaskContext {
+  /** The task's entries in the local windows. The scheduler fills it in when the task starts. */
+  readonly #starts: LoggedStart[];
+  readonly #ticket: Ticket;
+  readonly #scheduler: Scheduler;
+
+  constructor(scheduler: Scheduler, ticket: Ticket, starts: LoggedStart[]) {
+    super(ticket);
+    this.#scheduler = scheduler;
+    this.#ticket = ticket;
+    this.#starts = starts;
+  }
+
+  /** A getter, so that it can be destructured, and costs nothing to a task that does not use it. */
+  get setCost(): (cost: unknown) => void {
+    return (cost) => {
+      if (cost === undefined || this.#ticket.state !== 'started') return;
+      this.#scheduler.setCost(this.#ticket, this.#starts, checkCost(cost));
+    };
+  }
 }
 
 /** The ticket of `limit(fn)`, whose function gets no context. */
@@ -48,6 +57,13 @@ export class PlainTicket extends Ticket {
   constructor(task: () => unknown) {
     super(1, undefined);
     this.task = task;
+  }
+
+  /** Fails the call with `reason`, unless its task has started. It then uses no slot and no rate. */
+  cancel(reason: unknown): void {
+    countAsAbort(reason);
+    if (this.queue) this.abort(reason);
+    else if (this.state === 'granted') this.follow(AbortSignal.abort(reason));
   }
 
   /** Leaves the line. As in p-limit, its promise never settles. */
@@ -60,13 +76,82 @@ export class PlainTicket extends Ticket {
 
 function ignore(): void {}
 
-/** Makes the function that runs a plain ticket. It needs no closure for each call, which `limit(fn)` would feel. */
-export function plainRunner(scheduler: Scheduler): (ticket: PlainTicket) => Promise<unknown> {
-  const start = (ticket: PlainTicket): unknown => {
+type Section<T> = (ticket: Ticket) => T | Promise<T>;
+
+/** Runs `section`. If a lease is lost meanwhile the caller hears at once, though the slots stay taken. */
+function unlessLost<T>(ticket: Ticket, section: Section<T>): T | Promise<T> {
+  if (!ticket.canBeLost) return section(ticket);
+  return new Promise((resolve, reject) => {
+    ticket.onLost = reject;
+    Promise.resolve(section(ticket)).then(resolve, reject);
+  });
+}
+
+/** Each method waits for the ticket's grant, calls the function, and releases when that has settled. */
+export class TaskRunner {
+  constructor(
+    readonly scheduler: Scheduler,
+    private readonly defaults?: Defaults,
+  ) {}
+
+  /** Calls `fn` with only a signal. Throws on a bad argument. */
+  runWithSignal<T>(
+    ticket: Ticket,
+    fn: (context: TaskContext) => T | PromiseLike<T>,
+    options: (HoldOptions & PriorityOptions) | undefined,
+  ): Promise<T> {
+    checkSection(fn, options);
+    const start = (): T | PromiseLike<T> => {
+      const context = new TaskContext(ticket);
+      this.scheduler.start(ticket);
+      return fn(context);
+    };
+    return this.#admit(ticket, undefined, start, options);
+  }
+
+  /** Calls `fn` with a signal and `setCost`. Throws on a bad argument. */
+  run<T>(
+    ticket: Ticket,
+    key: unknown,
+    fn: (context: RunContext) => T | PromiseLike<T>,
+    options: (HoldOptions & PriorityOptions) | undefined,
+  ): Promise<T> {
+    checkSection(fn, options);
+    const start = (): T | PromiseLike<T> => {
+      const starts: LoggedStart[] = [];
+      const context = new RunContext(this.scheduler, ticket, starts);
+      this.scheduler.start(ticket, starts);
+      return fn(context);
+    };
+    return this.#admit(ticket, key, start, options);
+  }
+
+  /** Calls the ticket's own function, with no arguments. Throws if a `perKey` function does. */
+  runPlain(ticket: PlainTicket): Promise<unknown> {
+    if (this.defaults) return this.#admit(ticket, undefined, this.#startPlain, undefined);
+    // The same, but with no closure for each call, which would slow `limit(fn)` by more than a seventh.
+    return this.scheduler.admit(ticket, undefined, undefined).then(this.#plainGranted);
+  }
+
+  #admit<T>(
+    ticket: Ticket,
+    key: unknown,
+    start: (ticket: Ticket) => T | PromiseLike<T>,
+    givenOptions: (HoldOptions & PriorityOptions) | undefined,
+  ): Promise<T> {
+    const options = withDefaults(this.defaults, givenOptions);
+    const section = sectionOf(start, this.scheduler.identity, options?.holdTimeout);
+    // Attached here, the continuation carries the caller's async context to the task.
+    return this.scheduler.admit(ticket, key, options).then(() => unlessLost(ticket, section));
+  }
+
+  readonly #startPlain = (ticket: Ticket): unknown => {
     const task = ticket.task as () => unknown;
-    scheduler.start(ticket);
+    this.scheduler.start(ticket);
     return task();
   };
-  const section = (ticket: PlainTicket): unknown => callAndRelease(ticket, start);
-  return (ticket) => scheduler.admit(ticket, undefined, undefined).then(section);
+
+  readonly #plainSection = (ticket: Ticket): unknown => callAndRelease(ticket, this.#startPlain);
+
+  readonly #plainGranted = (ticket: Ticket): unknown => unlessLost(ticket, this.#plainSection);
 }

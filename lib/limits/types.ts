@@ -1,30 +1,65 @@
-import type { HoldOptions, LockOptions, PriorityOptions, WaitOptions, WeightOptions } from '../core/types.js';
+import type {
+  DefaultsOptions,
+  HoldOptions,
+  LockOptions,
+  PriorityOptions,
+  WaitOptions,
+  WeightOptions,
+} from '../core/types.js';
 
-/** Options of `createLimiter` and `limitFunction`. */
-export interface LimiterOptions extends LockOptions {
+/** Options of a limiter with a plain cap. {@link RatedLimiterOptions} takes every option of `createLimiter`. */
+export interface LimiterOptions extends LockOptions, DefaultsOptions {
   /** How many calls may run at once: a whole number from 1, or `Infinity`. */
   concurrency: number;
   /** Makes `clearQueue` reject what it drops with an `AbortError`. Default false. */
   rejectOnClear?: boolean | undefined;
 }
 
+/** A `Semaphore`, or a `RedisSemaphore` from `unpark/redis`. */
+export interface AnySemaphore {
+  acquire(): PromiseLike<unknown>;
+  withPermit(...args: never[]): PromiseLike<unknown>;
+}
+
 /** The limits that each key has for itself. */
 export interface PerKeyLimits {
   /** How many slots one key's tasks may hold. Default unlimited. */
   concurrency?: number | undefined;
-  /** How often one key's tasks may start. A source is given the `key`, so it cannot be a local `RateLimiter`. */
+  /**
+   * How often one key's tasks may start. A source is given the `key`. A local `RateLimiter` has no keys, so only
+   * a `perKey` function may give one.
+   */
   rate?: Rate | RateSource | readonly (Rate | RateSource)[] | undefined;
+  /**
+   * Each task holds `weight` of its permits while it runs. A `RedisSemaphore` is given the `key`. A local
+   * `Semaphore` has no keys, so only a `perKey` function may give one.
+   */
+  semaphore?: AnySemaphore | undefined;
 }
 
-/** Options of a limiter with rates or keys. It needs at least one of `concurrency`, `rate` and `perKey`. */
-export type RatedLimiterOptions = Omit<LimiterOptions, 'concurrency'> & {
+// The optional fields let code that reads `options.perKey?.concurrency` compile for either form of `perKey`.
+/**
+ * Gives the limits of one key, or `undefined` for none. It is called when a key that is not remembered gets a call,
+ * and by `refresh`. A call without a key asks with `undefined`. It must not be async.
+ */
+export interface PerKeyFunction<Key = string, Limits = PerKeyLimits> {
+  (key: Key): Limits | undefined;
+  concurrency?: undefined;
+  rate?: undefined;
+  semaphore?: undefined;
+}
+
+/** Every option of `createLimiter`. At least one of `concurrency`, `rate`, `semaphore` and `perKey` is needed. */
+export type RatedLimiterOptions<Key = string> = Omit<LimiterOptions, 'concurrency'> & {
   /** How many slots all tasks together may hold. Default unlimited. */
   concurrency?: number | undefined;
   /** How often tasks may start. With a list, every rate must allow it. */
   rate?: Rate | RateSource | readonly (Rate | RateSource)[] | undefined;
-  /** Limits that each `key` has for itself. */
-  perKey?: PerKeyLimits | undefined;
-} & ({ concurrency: number } | { rate: object } | { perKey: object });
+  /** Each task holds `weight` of its permits while it runs. A `RedisSemaphore` makes a cap across processes. */
+  semaphore?: AnySemaphore | undefined;
+  /** Limits that each `key` has for itself: the same for every key, or a function that gives them. */
+  perKey?: PerKeyLimits | PerKeyFunction<Key> | undefined;
+} & ({ concurrency: number } | { rate: object } | { semaphore: object } | { perKey: object });
 
 /** Whose limits a task counts in, and for how much. */
 export interface TaskLimitOptions {
@@ -35,6 +70,21 @@ export interface TaskLimitOptions {
    * `perKey.rate`. 0 skips that rate. Default 1.
    */
   cost?: number | readonly number[] | undefined;
+}
+
+/** Options of `Limiter.run`. */
+export type RunOptions = HoldOptions & PriorityOptions & WeightOptions & TaskLimitOptions;
+
+/** What `Limiter.run` gives its task. A spread of it has only `signal`. */
+export interface LimiterTask {
+  /** Aborts with the caller's signal, when `holdTimeout` passes, or when the lease on a Redis permit is lost. */
+  readonly signal: AbortSignal;
+  /**
+   * Replaces the task's `cost` with the true figure. The task still counts from its start. A lower cost lets
+   * waiting tasks go at once, and a higher one holds later tasks back. `undefined` is ignored, and so is a call
+   * after the task has settled.
+   */
+  readonly setCost: (cost: number | readonly number[] | undefined) => void;
 }
 
 /** Options of `Limiter.stream`. */
@@ -56,7 +106,7 @@ export interface Limiter {
   <Args extends unknown[], T>(fn: (...args: Args) => T | PromiseLike<T>, ...args: Args): Promise<T>;
   /** How many tasks have a slot, whatever their weights. */
   readonly activeCount: number;
-  /** How many tasks wait: for a slot, a rate or a source. */
+  /** How many tasks wait: for a slot, a rate or a permit. */
   readonly pendingCount: number;
   /** The same as `pendingCount`, under the name that the other primitives use. */
   readonly queueLength: number;
@@ -72,10 +122,26 @@ export interface Limiter {
    * Cancellation: while waiting, an abort or timeout gives up the place in line, and `fn` never runs.
    * Afterwards only the signal given to `fn` aborts.
    */
-  run: <T>(
-    fn: (task: { readonly signal: AbortSignal }) => T | PromiseLike<T>,
-    options?: HoldOptions & PriorityOptions & WeightOptions & TaskLimitOptions,
-  ) => Promise<T>;
+  run: <T>(fn: (task: LimiterTask) => T | PromiseLike<T>, options?: RunOptions) => Promise<T>;
+  /**
+   * Makes a function that calls `fn`, with its own `this` and arguments, under this limiter.
+   * `options` are those of `run`, or a function that makes them from the arguments.
+   *
+   * Cancellation: as `run`, but `fn` gets no signal of its own.
+   *
+   * @example
+   * const sendReport = limit.wrap(buildAndSend, (tenant) => ({ key: tenant }));
+   */
+  wrap: <This, Args extends unknown[], T>(
+    fn: (this: This, ...args: Args) => T | PromiseLike<T>,
+    options?: RunOptions | ((this: This, ...args: Args) => RunOptions | undefined),
+  ) => (this: This, ...args: Args) => Promise<T>;
+  /**
+   * Asks the `perKey` function again for `key` or, with no argument, for every remembered key. Running tasks go on.
+   * Waiting tasks follow the new limits at once, and one that can no longer fit rejects with `RangeError`.
+   * If the function throws, the old limits stay and this throws.
+   */
+  refresh: (key?: unknown) => void;
   /**
    * Queues a call for every item at once, and resolves with the results in order.
    *
