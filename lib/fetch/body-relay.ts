@@ -1,6 +1,7 @@
-// A response does not say when its body has ended, but a twin whose body passes through here does.
-import { backgroundTimer, now } from '../core/clock.js';
+// A response does not say when its body has ended. So its body is relayed through a stream of ours, and the
+// caller gets a twin: a new response around that stream, which otherwise reads as the original does.
 import { badArgument } from '../core/check.js';
+import { type BodyWatch, revealFailure, shadow } from './body-watch.js';
 import { discard, whenCollected } from './streams.js';
 
 type Reader = ReadableStreamDefaultReader<Uint8Array>;
@@ -8,130 +9,119 @@ type Controller = ReadableStreamDefaultController<Uint8Array> & {
   readonly byobRequest?: { respond(bytesWritten: number): void } | null;
 };
 
-/** What a body holds until it has arrived, failed, or been given up. */
-export interface BodySlot {
-  release(): void;
-  /** Says that a timer which does not keep the process alive may release it at `deadline`. */
-  expectRelease(deadline: number): void;
-}
+/** What a response says of itself, apart from its body. */
+export const METADATA = ['url', 'redirected', 'type', 'headers', 'status', 'statusText', 'ok'] as const;
 
 /**
- * Feeds the twin's stream. It refers to that stream only while a read or the timer is pending, because
- * the connection refers to this, and an abandoned twin must be collectable.
+ * The source of the twin's stream. It refers to that stream only while a read or a timer is pending, because
+ * the connection refers to the relay, and an abandoned twin must be garbage-collected.
  */
 class Relay {
-  /** Why the body failed, if it has. */
-  failure: unknown;
-  #clearTimer: (() => void) | undefined;
-  #slot: BodySlot | undefined;
   readonly #reader: Reader;
-  readonly #unreadTimeout: number;
+  readonly #watch: BodyWatch;
 
-  constructor(reader: Reader, unreadTimeout: number, slot: BodySlot) {
+  constructor(reader: Reader, watch: BodyWatch) {
     this.#reader = reader;
-    this.#unreadTimeout = unreadTimeout;
-    this.#slot = slot;
+    this.#watch = watch;
     // An abort or a broken connection, which no read would notice while the read-ahead is full.
-    reader.closed.catch(() => this.#end());
+    reader.closed.catch(() => watch.end());
+    // This ends a pending read, after which `pull` throws the failure.
+    watch.onFailure = () => discard(reader, watch.failure);
   }
 
   start(controller: Controller): void {
-    this.#watch(controller);
+    this.#checkRoom(controller);
   }
 
   async pull(controller: Controller): Promise<void> {
-    this.#clearTimer?.();
+    this.#watch.stopUnreadTimer();
     try {
-      for (;;) {
-        const { done, value } = await this.#reader.read();
-        if (done) break;
-        if (!ArrayBuffer.isView(value)) throw badArgument('a body chunk', 'bytes', value);
-        if (!value.length) continue;
+      const chunk = await this.#readChunk();
+      if (chunk) {
         // A copy, because a byte stream takes over the buffer, which the chunk may share with others.
-        controller.enqueue(new Uint8Array(value));
-        return this.#watch(controller);
+        controller.enqueue(new Uint8Array(chunk));
+        this.#checkRoom(controller);
+        return;
       }
     } catch (error) {
-      discard(this, (this.failure = error));
-      throw error;
+      this.#watch.failure ??= error;
+      discard(this, error);
+      throw this.#watch.failure;
     }
-    this.#end();
+    this.#watch.end();
     controller.close();
     controller.byobRequest?.respond(0);
   }
 
   cancel(reason?: unknown): Promise<void> {
-    this.#end();
+    this.#watch.end();
     return this.#reader.cancel(reason);
   }
 
-  #watch(controller: Controller, deadline: number = now() + this.#unreadTimeout): void {
-    const room = controller.desiredSize!;
-    if (room > 0 || !this.#slot || deadline === Infinity) return;
-    this.#clearTimer?.();
-    this.#clearTimer = backgroundTimer(Math.max(deadline - now(), 0), () => {
-      // A small read can leave the read-ahead full, and then shows only in the room.
-      if (controller.desiredSize !== room) this.#watch(controller);
-      else if (now() < deadline) this.#watch(controller, deadline);
-      else this.#end();
-    });
-    this.#slot.expectRelease(deadline);
+  /** The next chunk that is not empty, or undefined at the end. */
+  async #readChunk(): Promise<Uint8Array | undefined> {
+    for (;;) {
+      this.#watch.startSilenceTimer();
+      const { done, value } = await this.#reader.read();
+      if (this.#watch.failure !== undefined) throw this.#watch.failure;
+      if (done) return undefined;
+      if (!ArrayBuffer.isView(value)) throw badArgument('a body chunk', 'bytes', value);
+      if (value.length > 0) return value;
+    }
   }
 
-  #end(): void {
-    const slot = this.#slot;
-    this.#clearTimer?.();
-    this.#clearTimer = this.#slot = undefined;
-    slot?.release();
+  #checkRoom(controller: Controller): void {
+    let room = controller.desiredSize ?? 0;
+    if (room > 0) return;
+    this.#watch.stopSilenceTimer();
+    this.#watch.startUnreadTimer(() => {
+      // A small read can leave the read-ahead full, and then shows only in the room.
+      const before = room;
+      room = controller.desiredSize ?? 0;
+      return room === before;
+    });
   }
 }
 
-/** The methods that read a body whole. Not every runtime has all of them. */
-export const WHOLE_READS = ['arrayBuffer', 'blob', 'bytes', 'formData', 'json', 'text'];
-export type WholeReads = Partial<Record<string, () => Promise<unknown>>>;
-
-/** Shadows a member of `response`, without showing among its keys. */
-function define(response: Response, key: string, value: unknown): void {
-  Object.defineProperty(response, key, { value, configurable: true, writable: true });
+function streamOf(relay: Relay, readAhead: number): ReadableStream {
+  // A byte stream allows BYOB readers, as fetch's own bodies do in the runtimes that have them.
+  if (typeof ReadableByteStreamController === 'function') {
+    return new ReadableStream(Object.assign(relay, { type: 'bytes' }) as never, { highWaterMark: readAhead });
+  }
+  return new ReadableStream(relay, { highWaterMark: readAhead, size: (chunk: Uint8Array) => chunk.length });
 }
 
 /** Gives `twin`, and its clones, what the `Response` constructor cannot set. */
-function disguise(twin: Response, original: Response, relay: Relay): Response {
-  for (const key of ['url', 'redirected', 'type', 'headers', 'status', 'statusText', 'ok'] as const) {
-    define(twin, key, original[key]);
-  }
-  define(twin, 'clone', () => disguise(Response.prototype.clone.call(twin), original, relay));
-  // Chromium turns any failure of a script's stream into a TypeError, which would hide an abort.
-  for (const key of WHOLE_READS) {
-    const read = (twin as unknown as WholeReads)[key];
-    if (read)
-      define(twin, key, () => read.call(twin).catch((error) => Promise.reject(relay.failure ?? error)));
-  }
+function imitate(twin: Response, original: Response, watch: BodyWatch): Response {
+  for (const key of METADATA) shadow(twin, key, original[key]);
+  const clone = twin.clone.bind(twin);
+  shadow(twin, 'clone', () => imitate(clone(), original, watch));
+  revealFailure(twin, watch);
   return twin;
 }
 
-/** A response like `response`, around its `source` stream. The body releases `slot`. */
+/** The twin of `response`, whose body is `source`. */
 export function relayBody(
   response: Response,
   source: ReadableStream,
-  readAhead: number,
-  unreadTimeout: number,
-  slot: BodySlot,
+  watch: BodyWatch,
+  Twin: typeof Response = Response,
 ): Response {
-  const relay = new Relay(source.getReader() as Reader, unreadTimeout, slot);
-  // A byte stream allows BYOB readers, as fetch's own bodies do in the runtimes that have them.
-  const body =
-    typeof ReadableByteStreamController === 'function'
-      ? new ReadableStream(Object.assign(relay, { type: 'bytes' }) as never, { highWaterMark: readAhead })
-      : new ReadableStream(relay, { highWaterMark: readAhead, size: ({ length }: Uint8Array) => length });
-  // Closes the connection of a body that was dropped unread, as fetch does for its own responses.
-  whenCollected(body, () => discard(relay));
+  const relay = new Relay(source.getReader() as Reader, watch);
+  const body = streamOf(relay, watch.settings.readAhead);
+  watch.followLease();
+  closeWhenCollected(body, relay);
   let twin: Response;
   try {
-    twin = new Response(body, response);
+    twin = new Twin(body, response);
   } catch {
     // Servers send statuses that the constructor refuses, such as 999.
-    twin = new Response(body, { headers: response.headers });
+    twin = new Twin(body, { headers: response.headers });
   }
-  return disguise(twin, response, relay);
+  return imitate(twin, response, watch);
+}
+
+/** Closes the connection of a body that was dropped unread, as fetch does for its own responses. */
+function closeWhenCollected(body: ReadableStream, relay: Relay): void {
+  whenCollected(body, () => discard(relay));
 }

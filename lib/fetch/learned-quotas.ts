@@ -1,70 +1,49 @@
-// `rate: 'auto'` for one key: what its responses have said is left, less what has been sent since. It is
-// plain state, and is told the time.
+// `rate: 'auto'` for one key. It holds the quotas that the key's responses announce, and reads no clock.
 //
-// Where nothing is known, at first and after a reset, requests go as probes: one, then twice as many each
-// second, until one is answered.
-import type { Announcement } from './headers.js';
+// A request goes at once if every quota has room for it. If one has none, the request waits for that quota's
+// reset, and then goes as a probe. So do the requests before the first answer. One probe goes first, and the
+// number of probes doubles at intervals until one is answered.
+import type { Announcement, Unit } from './headers.js';
+import { type Flight, Quota, type QuotaCost } from './quota.js';
 
-/** How long probes wait to double, a reset that is not stated takes, and an answer stays news. */
-const SECOND = 1000;
-/** How long an idle key remembers what its server is like. */
+const SHORTEST_PROBE_INTERVAL_MS = 1000;
+const LONGEST_PROBE_INTERVAL_MS = 10_000;
+/** How long an idle key remembers its quotas, at least. */
 const MEMORY_MS = 60_000;
 /** Bounds the memory and time that a server can take by making up names. */
 const MOST_QUOTAS = 16;
 
-/** A flight: one attempt, from its grant until it has been answered or has failed. */
-export interface QuotaUse {
-  readonly tokens: number;
-  sentAt: number;
-  /** Its place among the flights of its key. Times can be equal, and these cannot. */
-  serial: number;
-}
+const UNITS: readonly Unit[] = ['requests', 'tokens', 'input', 'output'];
 
-interface Quota {
-  readonly inTokens: boolean;
-  /** The flight that brought the news of this window. An earlier one may have been counted in the last. */
-  readonly since: number;
-  /** The least that the server has said is left. Requests in flight may not be counted in it yet. */
-  lowest: number;
-  /** The latest flight to have left when `lowest` was heard. Any after it bring fresher news. */
-  heardAfter: number;
-  /** The cost of the flights that have ended without showing whether `lowest` counts them. */
-  unsure: number;
-  /** What may still be sent. */
-  left: number;
-  resetAt: number;
-}
-
-const costIn = (quota: Quota, flight: QuotaUse): number => (quota.inTokens ? flight.tokens : 1);
-
-const lacksRoom = (quota: Quota, flight: QuotaUse): boolean =>
-  costIn(quota, flight) > Math.max(quota.left, 0);
+const idOf = ({ name, resource }: Announcement): string => `${name}\n${resource}`;
 
 export class LearnedQuotas {
   readonly #quotas = new Map<string, Quota>();
-  readonly #probes = new Set<QuotaUse>();
-  #probesAllowed = 1;
-  #doubleAt = 0;
-  /** How long probes wait to double. A server that is known to be slow is given longer. */
-  #patience = SECOND;
+  /** False until the first answer, and again after a 429 that announces nothing. */
   #isKnown = false;
   #heardAt = -Infinity;
-  #flights = 0;
-  #requestsInFlight = 0;
-  #tokensInFlight = 0;
+  #newestSerial = 0;
+  readonly #inFlight: Record<Unit, number> = { requests: 0, tokens: 0, input: 0, output: 0 };
 
-  /** When the last of the quotas that have no room for `flight` resets, or 0. */
-  resetFor(flight: QuotaUse): number {
+  readonly #probes = new Set<Flight>();
+  #probesAllowed = 1;
+  /** When `#probesAllowed` may double. */
+  #doubleAt = 0;
+  /** Twice the time that the last probe took, so that a slow server is not taken for a silent one. */
+  #probeInterval = SHORTEST_PROBE_INTERVAL_MS;
+
+  /** The latest reset among the quotas that have no room for `cost`, or 0. */
+  resetFor(cost: QuotaCost): number {
     let time = 0;
     for (const quota of this.#quotas.values()) {
-      if (lacksRoom(quota, flight)) time = Math.max(time, quota.resetAt);
+      if (!quota.hasRoomFor(cost)) time = Math.max(time, quota.resetAt);
     }
     return time;
   }
 
-  /** When `flight` may go if it is a probe that must wait for others, or 0. */
-  probeAt(flight: QuotaUse, time: number): number {
-    return this.#probes.size >= this.#probesAllowed && this.#isProbe(flight, time) ? this.#doubleAt : 0;
+  /** When a request may go if it is a probe that must wait for other probes, or 0. */
+  probeAt(cost: QuotaCost): number {
+    return this.#probes.size >= this.#probesAllowed && this.#isProbe(cost) ? this.#doubleAt : 0;
   }
 
   /** Until when an idle key is worth keeping. No reset is waited for longer than `longestWait`. */
@@ -74,97 +53,114 @@ export class LearnedQuotas {
     return Math.max(this.#heardAt + MEMORY_MS, Math.min(resetAt, this.#heardAt + longestWait));
   }
 
-  /** With 1, counts `flight` as in flight. With -1 takes that back, since it was never sent. */
-  reserve(flight: QuotaUse, sign: 1 | -1, time: number): void {
-    flight.serial = ++this.#flights;
-    if (sign < 0) {
-      this.#probes.delete(flight);
-    } else if (this.#isProbe(flight, time)) {
-      const isFirst = !this.#probes.size && time >= this.#doubleAt;
-      if (isFirst || this.#probes.size >= this.#probesAllowed) {
-        this.#probesAllowed = isFirst ? 1 : this.#probesAllowed * 2;
-        this.#doubleAt = time + this.#patience;
-      }
-      this.#probes.add(flight);
-    }
-    for (const quota of this.#quotas.values()) {
-      // It goes to ask again, so its answer must replace what is known.
-      if (sign > 0 && lacksRoom(quota, flight)) quota.resetAt = Math.min(quota.resetAt, time);
-      quota.left -= sign * costIn(quota, flight);
-    }
-    this.#requestsInFlight += sign;
-    this.#tokensInFlight += sign * flight.tokens;
+  /** Counts a new flight in every quota. One of `cancel`, `lose` and `land` must end it. */
+  reserve(cost: QuotaCost, time: number): Flight {
+    this.#newestSerial++;
+    const flight = { cost, sentAt: time, serial: this.#newestSerial };
+    if (this.#isProbe(cost)) this.#addProbe(flight, time);
+    for (const quota of this.#quotas.values()) quota.take(flight, time);
+    for (const unit of UNITS) this.#inFlight[unit] += cost[unit];
+    return flight;
   }
 
-  /** Ends a flight. One that failed has no `status`. */
-  land(flight: QuotaUse, time: number, status: number = 500, announced: Announcement[] = []): void {
-    const { sentAt } = flight;
-    // A bare 5xx may come from a proxy, and a bare 429 shows that there is a quota: neither means "no limit".
-    // Nor does a bare 4xx where a quota is known, since the request may not have got as far as the limiter.
-    const isAnswer = announced.length > 0 || (status < (this.#quotas.size ? 400 : 500) && status !== 429);
-    this.#requestsInFlight--;
-    this.#tokensInFlight -= flight.tokens;
-    if (this.#probes.delete(flight) && isAnswer) {
-      this.#probes.clear();
-      this.#doubleAt = 0;
-      this.#patience = Math.min(Math.max(2 * (time - sentAt), SECOND), 10 * SECOND);
-    }
-    if (isAnswer || status === 429) {
-      this.#isKnown = isAnswer;
-      this.#heardAt = time;
-    }
-    for (const [name, quota] of this.#quotas) {
-      if (announced.some((each) => each.name === name)) continue;
-      if (isAnswer && sentAt >= quota.resetAt) this.#quotas.delete(name);
-      else quota.unsure += costIn(quota, flight);
-    }
-    for (const announcement of announced) this.#learn(announcement, flight, time);
+  /** Ends a flight that was never sent. */
+  cancel(flight: Flight): void {
+    this.#end(flight);
+    for (const quota of this.#quotas.values()) quota.giveBack(flight);
   }
 
-  #learn({ name, left, resetIn, inTokens, isBucket }: Announcement, flight: QuotaUse, time: number): void {
-    const { sentAt, serial } = flight;
-    const heardAfter = this.#flights;
-    const inFlight = inTokens ? this.#tokensInFlight : this.#requestsInFlight;
-    const resetAt = time + (resetIn >= 0 ? resetIn : SECOND);
-    const quota = this.#quotas.get(name);
-    if (!quota || sentAt >= quota.resetAt || (serial > quota.heardAfter && left > quota.lowest)) {
-      if (quota || this.#quotas.size < MOST_QUOTAS) {
-        this.#quotas.set(name, {
-          inTokens,
-          since: serial,
-          lowest: left,
-          heardAfter,
-          unsure: 0,
-          left: left - inFlight,
-          resetAt,
-        });
+  /** Ends a flight that tells nothing: it failed, or a cache answered it. */
+  lose(flight: Flight): void {
+    this.#end(flight);
+    for (const quota of this.#quotas.values()) quota.keepCounted(flight);
+  }
+
+  /** Ends a flight with its response. */
+  land(
+    flight: Flight,
+    time: number,
+    status: number,
+    isRateLimited: boolean,
+    announced: Announcement[],
+  ): void {
+    if (announced.length === 0 && !this.#meansNoQuota(status, isRateLimited)) {
+      this.lose(flight);
+      if (isRateLimited) {
+        this.#isKnown = false;
+        this.#heardAt = time;
       }
       return;
     }
-    let hasMoved;
-    if (serial < quota.since && left < quota.lowest - inFlight - costIn(quota, flight)) {
-      // Too low for our own flights to explain, so most likely it speaks of the last window.
-      quota.unsure += costIn(quota, flight);
-    } else if (left <= quota.lowest) {
-      quota.lowest = left;
-      quota.heardAfter = heardAfter;
-      // A reset in whole seconds seems to move by up to a second and a round trip, and then the first one
-      // heard is the nearest. In a bucket it really moves, with each request.
-      hasMoved = isBucket || sentAt + resetIn - SECOND > quota.resetAt;
+    if (this.#probes.has(flight)) this.#stopProbing(time - flight.sentAt);
+    this.#end(flight);
+    this.#isKnown = true;
+    this.#heardAt = time;
+    this.#settleUnmentioned(flight, announced);
+    const answer = { flight, time, inFlight: this.#inFlight, newestSerial: this.#newestSerial };
+    for (const announcement of announced) {
+      const id = idOf(announcement);
+      const quota = this.#quotas.get(id);
+      if (quota) quota.update(announcement, answer);
+      else if (this.#makeRoomFor(announcement)) this.#quotas.set(id, new Quota(announcement, answer));
     }
-    // The truth lies between `least` and `lowest`. Our own count stands while it lies there too, so that no
-    // request counts twice. Otherwise another client or a wrong cost has spoilt it.
-    const least = quota.lowest - inFlight - quota.unsure;
-    const isSpoilt = quota.left < least || quota.left > quota.lowest;
-    if (isSpoilt) quota.left = least;
-    if (isSpoilt || hasMoved) quota.resetAt = Math.max(quota.resetAt, resetAt);
   }
 
-  /** A bucket that is nearly full resets every few milliseconds, so what it has left holds while it is news. */
-  #isProbe(flight: QuotaUse, time: number): boolean {
+  /**
+   * Whether a response that announces nothing shows that there is no quota. A 5xx may come from a proxy. Where a
+   * quota is known, a 4xx may have been sent before the request reached the server's rate limiter.
+   */
+  #meansNoQuota(status: number, isRateLimited: boolean): boolean {
+    return !isRateLimited && status < (this.#quotas.size > 0 ? 400 : 500);
+  }
+
+  /** Deals with the known quotas that an answer leaves out. */
+  #settleUnmentioned(flight: Flight, announced: Announcement[]): void {
+    for (const [id, quota] of this.#quotas) {
+      const namesake = announced.find(({ name }) => name === quota.name);
+      if (namesake && idOf(namesake) === id) continue;
+      if (flight.sentAt >= quota.resetAt) this.#quotas.delete(id);
+      // The server counted the flight in another resource, such as `core` and not `search`.
+      else if (namesake) quota.giveBack(flight);
+      else quota.keepCounted(flight);
+    }
+  }
+
+  /** Says whether one more quota may be kept. At the bound, it can only replace another of its name. */
+  #makeRoomFor({ name }: Announcement): boolean {
+    if (this.#quotas.size < MOST_QUOTAS) return true;
+    for (const [id, quota] of this.#quotas) {
+      if (quota.name === name) return this.#quotas.delete(id);
+    }
+    return false;
+  }
+
+  #end(flight: Flight): void {
+    this.#probes.delete(flight);
+    for (const unit of UNITS) this.#inFlight[unit] -= flight.cost[unit];
+  }
+
+  #isProbe(cost: QuotaCost): boolean {
     for (const quota of this.#quotas.values()) {
-      if (lacksRoom(quota, flight) || time >= Math.max(quota.resetAt, this.#heardAt + SECOND)) return true;
+      if (!quota.hasRoomFor(cost)) return true;
     }
     return !this.#isKnown;
+  }
+
+  #addProbe(flight: Flight, time: number): void {
+    const isFirst = this.#probes.size === 0 && time >= this.#doubleAt;
+    if (isFirst || this.#probes.size >= this.#probesAllowed) {
+      this.#probesAllowed = isFirst ? 1 : this.#probesAllowed * 2;
+      this.#doubleAt = time + this.#probeInterval;
+    }
+    this.#probes.add(flight);
+  }
+
+  #stopProbing(latency: number): void {
+    this.#probes.clear();
+    this.#doubleAt = 0;
+    this.#probeInterval = Math.min(
+      Math.max(2 * latency, SHORTEST_PROBE_INTERVAL_MS),
+      LONGEST_PROBE_INTERVAL_MS,
+    );
   }
 }

@@ -1,14 +1,16 @@
-import type { LockOptions } from '../core/types.js';
-import type { PerKeyLimits, Rate, RateSource } from '../limits/types.js';
+import type { LockOptions, WaitOptions } from '../core/types.js';
+import type { AnySemaphore, PerKeyFunction, PerKeyLimits, Rate, RateSource } from '../limits/types.js';
 
-/** `typeof fetch`, written so that it also compiles in a project whose libs declare no `fetch`. */
-export type Fetch = typeof globalThis extends { fetch: infer F } ? F : never;
-
-/** An instance of a global class, written so for the same reason. */
+// These types look the globals up, so that they also compile in a project whose libs declare no `fetch`.
 type GlobalInstance<Name extends string> =
   typeof globalThis extends Record<Name, { prototype: infer Instance }> ? Instance : never;
 
-/** What `key` and `cost` are told of a request. */
+/** The type of the global `fetch`. */
+export type Fetch = typeof globalThis extends { fetch: infer F } ? F : never;
+
+type FetchInit = NonNullable<Parameters<Fetch>[1]>;
+
+/** What `key`, `cost` and `priority` are told of a request. */
 export interface RequestSummary {
   /** As it was given, so it may be relative. */
   readonly url: string;
@@ -17,12 +19,30 @@ export interface RequestSummary {
   /** A copy: changing it changes nothing. */
   readonly headers: GlobalInstance<'Headers'>;
   /** `init.body`. The body of a `Request` is a stream, and is not given. */
-  readonly body: NonNullable<Parameters<Fetch>[1]>['body'];
+  readonly body: FetchInit['body'];
+  /** The caller's own `init`, if any, with its standard `priority` and any fields of yours. */
+  readonly init?: (FetchInit & { readonly [field: string]: unknown }) | undefined;
+}
+
+/** The cost of a request to a model API. A quota of input or of output tokens counts its part, and all else the sum. */
+export interface TokenCost {
+  readonly input: number;
+  readonly output: number;
+}
+
+/** What `retryAfter` is told of an attempt that was answered. */
+export interface AnsweredAttempt {
+  /** You may read its body until you return. The caller still gets all of it. */
+  readonly response: GlobalInstance<'Response'>;
+  /** In upper case. */
+  readonly method: string;
+  /** Counts from 1. */
+  readonly attempt: number;
 }
 
 /** What `retryIf` is told of an attempt that failed. */
 export interface FailedAttempt {
-  /** A clone of the response, whose status is 400 or more. Undefined after an error. */
+  /** A clone of the response: one from 400 up, or a refusal that `retryAfter` declared. Undefined after an error. */
   readonly response: GlobalInstance<'Response'> | undefined;
   /** What `fetch` rejected with, or the `TimeoutError` of `attemptTimeout`. */
   readonly error: unknown;
@@ -32,7 +52,7 @@ export interface FailedAttempt {
   readonly attempt: number;
 }
 
-/** The state of a throttled `fetch`, from `throttleOf`. */
+/** The state and controls of a throttled `fetch`, from `throttleOf`. */
 export interface Throttle {
   /** How many requests hold a slot. */
   readonly activeCount: number;
@@ -40,33 +60,58 @@ export interface Throttle {
   readonly queueLength: number;
   /** Rejects the requests that wait with `reason`, by default a `CancellationError`. The others go on. */
   cancelWaiters: (reason?: unknown) => void;
+  /**
+   * Waits until no request holds a slot, waits, or is between two attempts.
+   *
+   * Cancellation: an abort or timeout ends this wait, and leaves the requests alone.
+   */
+  whenIdle: (options?: WaitOptions) => Promise<void>;
+  /** Asks the `perKey` function again for one key or, with no argument, for every key that is remembered. */
+  refresh: (key?: unknown) => void;
 }
 
-/** Options of `throttleFetch`, with one rate at most. `RatedFetchOptions` also has lists and `'auto'`. */
+/**
+ * The options of `throttleFetch`, with one fixed rate at most. For every option, such as `rate: 'auto'`, a list
+ * of rates, a `perKey` function or a `cost` of `{ input, output }`, use {@link RatedFetchOptions}.
+ */
 export interface ThrottleFetchOptions extends LockOptions {
   /** How many responses may be open at once. Default unlimited. */
   concurrency?: number | undefined;
   /** How often the underlying `fetch` may be called, retries included. Default unlimited. */
   rate?: Rate | RateSource | undefined;
+  /** A `Semaphore` or `RedisSemaphore`. A request holds one permit for as long as it holds its slot. */
+  semaphore?: AnySemaphore | undefined;
   /** Limits that each key has for itself. Keys then take turns. */
   perKey?: PerKeyLimits | undefined;
-  /** Whose limits, pause and learned quota a request meets. Keys then take turns. Default: its origin. */
+  /** Which key's limits, pause and learned quota apply to a request. Keys then take turns. Default: its origin. */
   key?: ((request: RequestSummary) => unknown) | undefined;
   /**
    * What a request counts in rates and in a learned token quota: one whole number for all, or a list that
    * goes through `rate` and then `perKey.rate`. Default 1.
    */
   cost?: ((request: RequestSummary) => number | readonly number[] | undefined) | undefined;
+  /** A request with a higher number goes first, and its retries keep that number. Default 0. */
+  priority?: ((request: RequestSummary) => number | undefined) | undefined;
   /** Gives each origin its own `concurrency`, `maxWaiters` and `rate`. A `RateSource` stays shared. */
   perOrigin?: boolean | undefined;
-  /** How often to resend an idempotent request with a replayable body after a refusal. Default 0. */
+  /** How many times a request may be sent again. By default, only an idempotent one that was refused is. Default 0. */
   retries?: number | undefined;
-  /** Replaces the rule on status and method. Asked after an error or a status from 400, while a retry is possible. */
+  /** Decides which failures are retried. Asked after an error, a status from 400 or a declared refusal. */
   retryIf?: ((failure: FailedAttempt) => boolean | undefined | PromiseLike<boolean | undefined>) | undefined;
-  /** Milliseconds after which an attempt that has no headers yet aborts with `TimeoutError`. Default none. */
-  attemptTimeout?: number | undefined;
+  /**
+   * Asked for every response, to find a refusal that the headers do not show. Return the milliseconds to wait,
+   * `true` for a refusal that names no time, `false` for no refusal, or `undefined` to go by status and headers.
+   * A refusal that it declares is retried whatever the method.
+   */
+  retryAfter?:
+    | ((answer: AnsweredAttempt) => number | boolean | undefined | PromiseLike<number | boolean | undefined>)
+    | undefined;
   /** The longest, in milliseconds, that a server can stop a key. Default 60,000. */
   maxRetryAfter?: number | undefined;
+  /** Milliseconds after which an attempt that has no headers yet aborts with `TimeoutError`. Default none. */
+  attemptTimeout?: number | undefined;
+  /** Milliseconds of silence from the server after which a body fails with `TimeoutError`. Default none. */
+  bodyTimeout?: number | undefined;
   /** Whether a slot is held until the body has ended, which is the default, or only until the headers. */
   releaseOn?: 'body' | 'headers' | undefined;
   /** How many bytes of a body are read before the caller asks, and of a `Request`'s kept for a retry. Default 1 MiB. */
@@ -78,10 +123,20 @@ export interface ThrottleFetchOptions extends LockOptions {
 }
 
 /** All the options of `throttleFetch`. */
-export interface RatedFetchOptions extends Omit<ThrottleFetchOptions, 'rate'> {
+export interface RatedFetchOptions<Key = string> extends Omit<
+  ThrottleFetchOptions,
+  'rate' | 'perKey' | 'cost'
+> {
   /**
    * How often the underlying `fetch` may be called, retries included. With a list, every rate must allow it.
    * `'auto'` learns each key's quota from its responses. Default unlimited.
    */
   rate?: 'auto' | Rate | RateSource | readonly ('auto' | Rate | RateSource)[] | undefined;
+  /** Limits that each key has for itself: the same for every key, or a function that gives them. Keys then take turns. */
+  perKey?: PerKeyLimits | PerKeyFunction<Key> | undefined;
+  /**
+   * What a request counts in rates and in a learned token quota: one whole number for all, a list that goes
+   * through `rate` and then `perKey.rate`, or `{ input, output }` for a model API. Default 1.
+   */
+  cost?: ((request: RequestSummary) => number | readonly number[] | TokenCost | undefined) | undefined;
 }

@@ -1,9 +1,9 @@
 // `rate: 'auto'`, rule by rule, with each answer given by hand.
 import { afterEach, beforeEach, describe, expect, it, jest } from '@jest/globals';
 import fc from 'fast-check';
-import { RateLimiter, type RatedFetchOptions } from '../../lib/index.js';
+import { RateLimiter, type RatedFetchOptions, sleep, throttleFetch } from '../../lib/index.js';
 import { flush, track } from '../support/async.js';
-import { advance, empty, throttled } from './support.js';
+import { advance, empty, stopwatch, throttled } from './support.js';
 
 beforeEach(() => void jest.useFakeTimers());
 afterEach(() => {
@@ -166,12 +166,36 @@ describe('within a window', () => {
 });
 
 describe('after a reset', () => {
-  it('sends one first, though the last window had some left', async () => {
+  it('sends what the last window had left, and then one probe', async () => {
     const { answer, after, more } = burst(1);
-    await answer(0, says(20, 2));
+    await answer(0, says(3, 2));
     await after(2000);
     more(9);
-    expect([await after(0), await answer(1, says(2, 2))]).toEqual([2, 4]);
+    expect({ atOnce: await after(0), afterAnAnswer: await answer(4, says(5, 2)) }).toEqual({
+      atOnce: 5,
+      afterAnAnswer: 7,
+    });
+  });
+
+  it('takes 2 s for each round of six 2 s calls after the first, with 9,999 of 10,000 left', async () => {
+    const api = throttleFetch({
+      rate: 'auto',
+      fetch: () => sleep(2000).then(() => bucketSays('requests', 9999, '6ms')),
+    });
+    const rounds = track(
+      (async () => {
+        const times = [];
+        for (let round = 0; round < 4; round++) {
+          const elapsed = stopwatch();
+          await Promise.all(Array.from({ length: 6 }, () => api('http://a/')));
+          times.push(elapsed());
+          await sleep(1500);
+        }
+        return times;
+      })(),
+    );
+    await advance(30_000);
+    expect(rounds.value.slice(1)).toEqual([2000, 2000, 2000]);
   });
 
   it('does not slow down for a bucket that resets every few milliseconds', async () => {
@@ -286,6 +310,101 @@ describe('a token quota', () => {
   });
 });
 
+describe('a cost of input and output', () => {
+  const cost = () => ({ input: 300, output: 100 });
+  const left = (name: string) => empty(200, { [`anthropic-ratelimit-${name}-remaining`]: '1000' });
+
+  it.each([
+    { quota: 'input-tokens', cost, fit: 3 },
+    { quota: 'output-tokens', cost, fit: 10 },
+    { quota: 'tokens', cost, fit: 2 },
+    { quota: 'input-tokens', cost: () => 400, fit: 2 },
+    { quota: 'output-tokens', cost: () => 400, fit: 2 },
+  ])('lets $fit go on 1,000 $quota', async ({ quota, cost, fit }) => {
+    expect(await burst(20, { cost }).answer(0, left(quota))).toBe(1 + fit);
+  });
+
+  it('counts as its sum in a fixed rate', async () => {
+    const { after } = burst(9, { rate: { limit: 1000, interval: 5000 }, cost });
+    expect(await after(0)).toBe(2);
+  });
+
+  it.each([
+    [{ input: 1 }, 'cost.output must be a number, got undefined'],
+    [{ input: -1, output: 1 }, 'cost.input must be at least 0, got -1'],
+    [[{ input: 1, output: 1 }], 'cost[0] must be a number'],
+  ])('of %j rejects the call', async (given, message) => {
+    await expect(burst(0, { cost: () => given as never }).limited('http://a/')).rejects.toThrow(message);
+  });
+
+  it('does not count in a draft 8 quota that is only named after tokens', async () => {
+    const response = empty(200, { ratelimit: '"api-tokens";r=5;t=9' });
+    expect(await burst(9, { cost }).answer(0, response)).toBe(6);
+  });
+});
+
+describe('a response from a cache', () => {
+  const cached = (headers = {}) => empty(200, { age: '500', ...headers });
+
+  it('does not stop the key with its old quota', async () => {
+    const { answer, after, more } = burst(2);
+    await answer(0, says(9, 60));
+    await answer(1, cached({ 'ratelimit-remaining': '0', 'ratelimit-reset': '60' }));
+    more(3);
+    expect(await after(0)).toBe(5);
+  });
+
+  it('does not show that the server announces nothing, so the next request is a probe too', async () => {
+    expect(await burst(9).answer(0, cached())).toBe(2);
+  });
+
+  it('is one only if its Age is above 0', async () => {
+    expect(await burst(9).answer(0, empty(200, { age: '0' }))).toBe(9);
+  });
+});
+
+describe('two quotas under the same headers', () => {
+  const from = (resource: string, left: number, seconds: number) =>
+    empty(200, {
+      'x-ratelimit-remaining': `${left}`,
+      'x-ratelimit-reset': `${seconds}`,
+      'x-ratelimit-resource': resource,
+    });
+
+  it('stop the whole key while one is used up, until that one resets', async () => {
+    const { answer, after, more } = burst(3, { maxRetryAfter: 4_000_000 });
+    await answer(0, from('core', 4999, 3600));
+    await answer(1, from('search', 0, 60));
+    await answer(2, from('core', 4998, 3600));
+    more(1);
+    expect({ before: await after(59_999), atTheReset: await after(1) }).toEqual({ before: 3, atTheReset: 4 });
+  });
+
+  it("do not use up one with the other's requests", async () => {
+    const { answer, after } = burst(10);
+    await answer(0, from('search', 2, 60));
+    for (let index = 1; index < 10; index++) await answer(index, from('core', 5000 - index, 3600));
+    expect(await after(0)).toBe(10);
+  });
+
+  it('with nothing to tell them apart, give the lower one no reset from a late answer of the other', async () => {
+    const { answer, after, more } = burst(4, { maxRetryAfter: 4_000_000 });
+    await answer(0, says(4999, 3600));
+    await answer(1, says(0, 60));
+    await answer(2, says(4998, 3600));
+    await answer(3, says(4997, 3600));
+    more(1);
+    expect({ before: await after(59_999), atTheReset: await after(1) }).toEqual({ before: 4, atTheReset: 5 });
+  });
+
+  it('are followed however many there are', async () => {
+    const { answer, after } = burst(30);
+    for (let index = 0; index < 20; index++) await answer(index, from(`r${index}`, 1, 60));
+    await answer(20, from('last', 0, 60));
+    expect(await after(1000)).toBe(21);
+  });
+});
+
 describe('a server that announces nothing', () => {
   it.each([200, 404])('is not limited after a %p, also after a rest', async (status) => {
     const { answer, after, more } = burst(1);
@@ -294,6 +413,23 @@ describe('a server that announces nothing', () => {
     more(50);
     expect(await after(0)).toBe(51);
   });
+
+  it.each([
+    { isRetried: false, times: [0, 500, 1000, 1500] },
+    { isRetried: true, times: [0, 500, 1500, 3500] },
+  ])(
+    'doubles its pause for bare 429s only if retryIf wants a retry: $isRetried',
+    async ({ isRetried, times }) => {
+      jest.spyOn(Math, 'random').mockReturnValue(0);
+      const elapsed = stopwatch();
+      const sentAt: number[] = [];
+      const fetch = async () => (sentAt.push(elapsed()), empty(429));
+      const api = throttleFetch({ rate: 'auto', retries: 9, retryIf: async () => isRetried, fetch });
+      for (let call = 0; call < (isRetried ? 1 : 4); call++) track(api('http://a/'));
+      await advance(4000);
+      expect(sentAt).toEqual(times);
+    },
+  );
 
   it('stays unlimited after a failure', async () => {
     const { answer, after, more } = burst(2);

@@ -1,6 +1,6 @@
 // The ways to see a body end, beyond the relay itself.
 import { afterEach, beforeEach, describe, expect, it, jest } from '@jest/globals';
-import { PassThrough } from 'node:stream';
+import { PassThrough, Readable, Stream } from 'node:stream';
 import { throttleFetch, throttleOf, type ThrottleFetchOptions } from '../../lib/index.js';
 import { flush, track } from '../support/async.js';
 import { advance } from './support.js';
@@ -119,10 +119,13 @@ it.each([
 });
 
 describe('a Node stream', () => {
-  async function streamed(options: ThrottleFetchOptions = {}, body = new PassThrough()) {
+  async function streamed(
+    options: ThrottleFetchOptions = {},
+    body = new PassThrough() as PassThrough | Readable,
+  ) {
     const { pending, isHeld } = answeredWith({ status: 200, body } as never, { readAhead: 4, ...options });
     await pending;
-    return { body, isHeld };
+    return { body: body as PassThrough, isHeld };
   }
 
   it.each<[string, (body: PassThrough) => unknown]>([
@@ -136,6 +139,34 @@ describe('a Node stream', () => {
     end(body);
     await advance(0);
     expect([isHeld(), jest.getTimerCount()]).toEqual([false, 0]);
+  });
+
+  it.each([
+    ['Readable.from', () => Readable.from([Buffer.from('a'), Buffer.from('b')])],
+    [
+      'a Readable that pushes when asked',
+      () =>
+        new Readable({
+          read() {
+            this.push('ab');
+            this.push(null);
+          },
+        }),
+    ],
+  ])(
+    'from %s, which has no writing side, holds none once it has arrived, and stays whole',
+    async (_, make) => {
+      const { body, isHeld } = await streamed({}, make());
+      await advance(0);
+      expect({ isHeld: isHeld(), timers: jest.getTimerCount() }).toEqual({ isHeld: false, timers: 0 });
+      jest.useRealTimers();
+      expect(Buffer.concat(await body.toArray()).toString()).toBe('ab');
+    },
+  );
+
+  it("whose end cannot be seen, because Node's private state is gone, holds none", async () => {
+    const { isHeld } = await streamed({}, new Stream() as never);
+    expect(isHeld()).toBe(false);
   });
 
   it('that has arrived already holds none', async () => {

@@ -6,13 +6,15 @@ import express from 'express';
 import { rateLimit } from 'express-rate-limit';
 import NodeFormData from 'form-data';
 import ky from 'ky';
+import minipassFetch from 'minipass-fetch';
 import { http, HttpResponse } from 'msw';
 import { setupServer } from 'msw/node';
 import nodeFetch, { Request as NodeRequest } from 'node-fetch';
 import { once } from 'node:events';
 import type { ServerResponse } from 'node:http';
 import { text } from 'node:stream/consumers';
-import { throttleFetch, throttleOf } from '../../lib/index.js';
+import createClient from 'openapi-fetch';
+import { throttleFetch, throttleOf, TimeoutError } from '../../lib/index.js';
 import { deferred } from '../support/async.js';
 import { closeServers, serve } from './support.js';
 
@@ -158,6 +160,81 @@ describe('node-fetch', () => {
     const names = await Promise.all(calls.map((call) => call.catch(({ name }) => name)));
     expect([names, throttleOf(api).activeCount]).toEqual([['AbortError', 'AbortError'], 0]);
   });
+});
+
+describe.each<[string, typeof fetch]>([
+  ["Node's fetch", fetch],
+  ['node-fetch', nodeFetch as never],
+  ['minipass-fetch', minipassFetch as never],
+])('over %s', (_, fetch) => {
+  const long = 'x'.repeat(300_000);
+
+  it('four calls that read only the status all finish under a cap of 2', async () => {
+    const origin = await serve((_req, res) => res.end('small'));
+    const api = throttleFetch({ concurrency: 2, unreadTimeout: Infinity, fetch });
+    const responses = await Promise.all([1, 2, 3, 4].map(() => api(origin)));
+    await throttleOf(api).whenIdle();
+    expect(await Promise.all(responses.map((response) => response.text()))).toEqual(Array(4).fill('small'));
+  });
+
+  it('a body that is being read holds its slot', async () => {
+    const opened = deferred<ServerResponse>();
+    const origin = await serve((_req, res) => (res.write('slow'), opened.resolve(res)));
+    const api = throttleFetch({ concurrency: 1, fetch });
+    const reading = (await api(origin)).text();
+    const whileOpen = throttleOf(api).activeCount;
+    (await opened.promise).end();
+    const text = await reading;
+    expect({ whileOpen, text, after: throttleOf(api).activeCount }).toEqual({
+      whileOpen: 1,
+      text: 'slow',
+      after: 0,
+    });
+  });
+
+  it('retryAfter and retryIf can both read a long body, and the caller still gets all of it', async () => {
+    const origin = await serve((_req, res) => res.writeHead(400).end(long));
+    const lengths: number[] = [];
+    const read = async ({ response }: { response?: Response }) =>
+      void lengths.push((await response!.text()).length);
+    const api = throttleFetch({
+      concurrency: 1,
+      readAhead: 1000,
+      retries: 1,
+      retryAfter: read,
+      retryIf: read,
+      fetch,
+    });
+    lengths.push((await (await api(origin)).text()).length);
+    expect(lengths).toEqual([long.length, long.length, long.length]);
+  });
+
+  it.each(['the caller', 'retryAfter'])(
+    'bodyTimeout fails a read by %s, and closes the connection',
+    async (reader) => {
+      const closed = deferred<unknown>();
+      const origin = await serve((_req, res) => (res.write('start'), closed.resolve(once(res, 'close'))));
+      const retryAfter = async ({ response }: { response: Response }) => void (await response.text());
+      const api = throttleFetch({
+        concurrency: 1,
+        bodyTimeout: 20,
+        fetch,
+        ...(reader === 'retryAfter' && { retryAfter }),
+      });
+      await expect(api(origin).then((response) => response.text())).rejects.toBeInstanceOf(TimeoutError);
+      await closed.promise;
+      expect(throttleOf(api).activeCount).toBe(0);
+    },
+  );
+});
+
+it('openapi-fetch gets its own fields through to the underlying fetch', async () => {
+  const { origin } = await serveBusy(1);
+  const seen: unknown[] = [];
+  const api = throttleFetch({ retries: 1, fetch: (input: any) => (seen.push(input.next), fetch(input)) });
+  const client = createClient<any>({ baseUrl: origin, fetch: api });
+  const { data } = await client.PUT('/orders', { body: { id: 1 }, next: 'mine' });
+  expect({ data, seen }).toEqual({ data: { body: '{"id":1}' }, seen: ['mine', 'mine'] });
 });
 
 describe('msw', () => {

@@ -1,4 +1,4 @@
-// What shows only when the garbage collector runs.
+// What shows only in a process of its own: garbage collection, and a clean exit.
 import { expect, it } from '@jest/globals';
 import { MEASURE_HEAP, runScript } from '../support/child.js';
 
@@ -32,4 +32,16 @@ it('loses no abort and no body to a collection, and no listener stays', async ()
   );
   expect({ code, stderr }).toEqual({ code: 0, stderr: '' });
   expect(JSON.parse(stdout)).toEqual(['AbortError', 'AbortError', 'AbortError', 'bad', 0]);
+});
+
+it("lets the process exit after calls that ignore a mock's Node streams, and after an async key that throws", async () => {
+  const exit = await runScript(
+    `import { Readable } from 'node:stream';
+     import { throttleFetch } from 'unpark';
+     const api = throttleFetch({ concurrency: 2, fetch: async () => ({ status: 200, body: Readable.from(['x']) }) });
+     const responses = await Promise.all([1, 2, 3, 4].map(() => api('http://a/')));
+     const keyed = throttleFetch({ key: async () => { throw new Error('no tenant'); }, fetch: api });
+     console.log(responses.length, await keyed('http://a/').catch(({ name }) => name));`,
+  );
+  expect(exit).toEqual({ code: 0, stdout: '4 TypeError\n', stderr: '' });
 });

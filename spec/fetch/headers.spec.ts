@@ -11,8 +11,8 @@ beforeEach(() => void jest.useFakeTimers({ now: NOW }));
 afterEach(() => void jest.useRealTimers());
 
 const figuresOf = (fields: Fields) =>
-  readQuotas(headersOf(fields)).map(({ left, resetIn, inTokens }) =>
-    inTokens ? [left, resetIn, 'tokens'] : [left, resetIn],
+  readQuotas(headersOf(fields)).map(({ left, resetIn, unit }) =>
+    unit === 'requests' ? [left, resetIn] : [left, resetIn, unit],
   );
 
 describe('Retry-After', () => {
@@ -93,10 +93,14 @@ describe('quotas', () => {
         'anthropic-ratelimit-requests-reset': '2030-01-06T12:00:02Z',
         'anthropic-ratelimit-tokens-remaining': '8000',
         'anthropic-ratelimit-tokens-reset': '2030-01-06T13:00:01.500+01:00',
+        'anthropic-ratelimit-input-tokens-remaining': '6000',
+        'anthropic-ratelimit-output-tokens-remaining': '2000',
       },
       [
         [49, 2000],
         [8000, 1500, 'tokens'],
+        [6000, NaN, 'input'],
+        [2000, NaN, 'output'],
       ],
     ],
   ])('reads %s', (_, fields, figures) => {

@@ -5,7 +5,7 @@ import { inspect } from 'node:util';
 import { reactive } from 'vue';
 import { enableMetrics } from '../../lib/diagnostics/index.js';
 import { type RequestSummary, throttleFetch, throttleOf, type RatedFetchOptions } from '../../lib/index.js';
-import { flush, track } from '../support/async.js';
+import { deferred, flush, track } from '../support/async.js';
 import { advance, empty, throttled } from './support.js';
 
 const realFetch = globalThis.fetch;
@@ -137,11 +137,66 @@ describe('key and cost', () => {
   });
 });
 
+describe('key, cost and priority', () => {
+  const names = ['key', 'cost', 'priority'];
+  const rate = { limit: 10, interval: 100 };
+
+  it.each(names)("%s gets the caller's own init, or none", async (name) => {
+    const seen: unknown[] = [];
+    const { limited } = throttled({ rate, [name]: ({ init }: RequestSummary) => void seen.push(init) });
+    const init = { priority: 'high', tenant: 'acme' } as RequestInit;
+    track(limited('http://a/', init));
+    track(limited(new Request('http://a/')));
+    expect(seen[0]).toBe(init);
+    expect(seen).toEqual([init, undefined]);
+  });
+
+  it.each(names)('an async %s rejects the call, and its own failure is handled', async (name) => {
+    const failure = Promise.reject(new Error('no tenant'));
+    const then = jest.spyOn(failure, 'then');
+    const { limited, calls } = throttled({ rate, [name]: () => failure });
+    await expect(limited('http://a/')).rejects.toThrow(`${name} must be synchronous`);
+    expect(then).toHaveBeenCalledWith(expect.anything(), expect.any(Function));
+    expect(calls).toEqual([]);
+  });
+});
+
+describe('priority', () => {
+  const priority = ({ url }: RequestSummary) => (url.includes('urgent') ? 1 : undefined);
+
+  it("goes before the keys' turns", async () => {
+    const { get, calls, urls } = throttled({ concurrency: 1, perKey: {}, priority });
+    get('a/1', 'b/1', 'a/urgent1', 'a/urgent2', 'c/1');
+    for (let index = 0; index < 5; index++) {
+      await flush();
+      calls[index]!.answer(empty());
+    }
+    expect(urls()).toEqual(['a/1', 'a/urgent1', 'a/urgent2', 'b/1', 'c/1']);
+  });
+
+  it('is kept by a retry, with its place among its equals', async () => {
+    const { get, calls, urls } = throttled({ concurrency: 1, retries: 1, priority });
+    get('a/urgent1', 'a/plain', 'a/urgent2');
+    for (let index = 0; index < 4; index++) {
+      await advance(1000);
+      calls[index]!.answer(index === 0 ? empty(429, { 'retry-after': '1' }) : empty());
+    }
+    expect(urls()).toEqual(['a/urgent1', 'a/urgent1', 'a/urgent2', 'a/plain']);
+  });
+
+  it.each([NaN, 'high', null])('of %p rejects the call', async (value) => {
+    const { limited } = throttled({ priority: () => value as never });
+    await expect(limited('http://a/')).rejects.toThrow(/^priority must be a number/);
+  });
+});
+
 describe('options', () => {
   it.each<[string, unknown]>([
     ['key', { key: 'origin' }],
     ['cost', { cost: 5 }],
+    ['priority', { priority: 1 }],
     ['retryIf', { retryIf: true }],
+    ['retryAfter', { retryAfter: 1000 }],
     ['attemptTimeout', { attemptTimeout: 0 }],
     ['rate', { rate: 'automatic' }],
     ['perOrigin', { perOrigin: true, perKey: {} }],
@@ -168,7 +223,8 @@ describe('options', () => {
       },
       ...{ key: undefined, cost: undefined, perOrigin: undefined, retries: undefined, retryIf: undefined },
       ...{ attemptTimeout: undefined, maxRetryAfter: undefined, releaseOn: undefined, readAhead: undefined },
-      ...{ unreadTimeout: undefined, fetch: undefined },
+      ...{ unreadTimeout: undefined, fetch: undefined, semaphore: undefined, priority: undefined },
+      ...{ retryAfter: undefined, bodyTimeout: undefined },
     };
     for (let times = 0; times < 2; times++) throttleFetch({ ...known, concurency: 2 } as never);
     expect(warnings).toEqual([[expect.stringMatching(/throttleFetch .*"concurency"/)]]);
@@ -222,6 +278,46 @@ describe('throttleOf', () => {
     expect([throttle.activeCount, throttle.queueLength, jest.getTimerCount()]).toEqual([1, 0, 0]);
   });
 
+  it('is not idle while a request is sent, backs off, asks retryIf or has an open body', async () => {
+    const verdict = deferred<boolean>();
+    const { limited, get, calls } = throttled({ concurrency: 1, retries: 1, retryIf: () => verdict.promise });
+    const { whenIdle, cancelWaiters } = throttleOf(limited);
+    await whenIdle();
+    const [result] = get('a/1');
+    const idle = track(whenIdle());
+    cancelWaiters();
+    const steps = [
+      () => calls[0]!.answer(empty(503)),
+      () => verdict.resolve(true),
+      () => advance(500),
+      () => calls[1]!.answer(new Response(new ReadableStream())),
+    ];
+    for (const step of steps) {
+      await advance(0);
+      await step();
+      await advance(0);
+      expect(idle.state).toBe('pending');
+    }
+    await result!.value.body!.cancel();
+    await flush();
+    expect(idle.state).toBe('fulfilled');
+  });
+
+  it('is idle once its last call has failed, and a wait for that can time out', async () => {
+    const { limited, get, calls } = throttled({});
+    get('a/1');
+    const impatient = track(throttleOf(limited).whenIdle({ timeout: 10 }));
+    const patient = track(throttleOf(limited).whenIdle());
+    await advance(10);
+    expect({ error: impatient.error.name, queued: throttleOf(limited).queueLength }).toEqual({
+      error: 'TimeoutError',
+      queued: 0,
+    });
+    calls[0]!.answer(Promise.reject('offline') as never);
+    await flush();
+    expect(patient.state).toBe('fulfilled');
+  });
+
   it.each([undefined, realFetch])('refuses %p', (api) => {
     expect(() => throttleOf(api as never)).toThrow(/^api must be a function from throttleFetch/);
   });
@@ -264,5 +360,66 @@ describe("users' tools", () => {
     metrics[Symbol.dispose]();
     for (const channel of channels) unsubscribe(channel, note);
     expect(events).toEqual([...channels, ...channels].map((channel) => [channel, 'api']));
+  });
+});
+
+describe('a named throttle publishes on unpark:reject', () => {
+  type Setup = ReturnType<typeof throttled> & { send: () => void; abort: () => void };
+
+  const refuseFirst = async ({ send, calls }: Setup, response: Response) => {
+    send();
+    await flush();
+    calls[0]!.answer(response);
+    await advance(100);
+  };
+
+  it.each<[string, (setup: Setup) => unknown, object[]]>([
+    ['an abort beforehand', ({ abort, send }) => (abort(), send()), [{ reason: 'abort', waitTime: 0 }]],
+    ['an overload', ({ get }) => get('a/1', 'a/2', 'a/3'), [{ reason: 'overload', waitTime: 0 }]],
+    [
+      'an abort in line',
+      async ({ get, send, abort }) => (get('a/1'), send(), await advance(100), abort()),
+      [{ reason: 'abort', waitTime: 100 }],
+    ],
+    [
+      'an abort in a pause',
+      async (setup) => (await refuseFirst(setup, empty(429, { 'retry-after': '9' })), setup.abort()),
+      [{ reason: 'abort', waitTime: 100 }],
+    ],
+    [
+      'an abort in a back-off',
+      async (setup) => (await refuseFirst(setup, empty(503)), setup.abort()),
+      [{ reason: 'abort', waitTime: 100 }],
+    ],
+    [
+      'cancelWaiters in a back-off',
+      async (setup) => (await refuseFirst(setup, empty(503)), throttleOf(setup.limited).cancelWaiters()),
+      [{ reason: 'abort', waitTime: 100 }],
+    ],
+    [
+      'nothing for an abort of a request that was sent',
+      async ({ send, abort }) => (send(), await flush(), abort()),
+      [],
+    ],
+    ['nothing for attemptTimeout', ({ send }) => (send(), advance(5000)), []],
+  ])('%s', async (_, act, expected) => {
+    const events: unknown[] = [];
+    const note = (message: unknown) => events.push(message);
+    subscribe('unpark:reject', note);
+    const metrics = enableMetrics();
+    const throttle = throttled({
+      name: 'api',
+      concurrency: 1,
+      maxWaiters: 1,
+      retries: 1,
+      attemptTimeout: 999,
+    });
+    const controller = new AbortController();
+    const send = () => void track(throttle.limited('http://a/', { signal: controller.signal }));
+    await act({ ...throttle, send, abort: () => controller.abort() });
+    await flush();
+    metrics[Symbol.dispose]();
+    unsubscribe('unpark:reject', note);
+    expect(events).toEqual(expected.map((event) => ({ kind: 'throttleFetch', name: 'api', ...event })));
   });
 });

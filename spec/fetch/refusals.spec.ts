@@ -21,7 +21,8 @@ describe('a refusal', () => {
     [529, {}, 500, 0],
     [429, {}, 500, 0],
     [403, { 'retry-after': '2' }, 2000, 2000],
-    [403, { 'retry-after': '0' }, 500, 0],
+    [403, { 'retry-after': '0' }, undefined, 0],
+    [403, { ...usedUp, 'retry-after': '0' }, 500, 0],
     [403, usedUp, 3000, 3000],
     [403, { 'x-ratelimit-remaining': '0' }, 500, 0],
     [429, { ...usedUp, 'retry-after': '1' }, 1000, 1000],
@@ -42,6 +43,17 @@ describe('a refusal', () => {
     await advance(100_000);
     const sentAt = (path: string) => calls.slice(1).find(({ url }) => url.endsWith(path))?.at;
     expect([sentAt('refused'), sentAt('next')]).toEqual([retryAt, pause]);
+  });
+
+  it('from a mock whose headers are a Map of numbers is delivered, and obeyed', async () => {
+    const { get, calls, times } = throttled({});
+    const [result] = get('a/1');
+    await flush();
+    calls[0]!.answer({ status: 429, headers: new Map([['retry-after', 2]]) } as never);
+    await flush();
+    get('a/2');
+    await advance(5000);
+    expect({ status: result!.value.status, times: times() }).toEqual({ status: 429, times: [0, 2000] });
   });
 
   it('backs off from a hint of 0, up to 30 s', async () => {
@@ -251,7 +263,7 @@ describe('attemptTimeout', () => {
     await advance(1000);
     expect([urls(), times(), second!.value.status]).toEqual([['a/1', 'a/2', 'a/1'], [0, 100, 600], 200]);
     expect(first!.error).toBeInstanceOf(TimeoutError);
-    expect(first!.error.message).toMatch(/100 ms .* throttleFetch "api"/);
+    expect(first!.error.message).toMatch(/100 ms .* throttleFetch "api": the server did not answer$/);
     expect(calls.map(({ init }) => init!.signal!.reason?.name)).toEqual([
       'TimeoutError',
       undefined,

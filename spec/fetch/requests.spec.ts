@@ -214,8 +214,61 @@ describe("a Request's referrer and its policy", () => {
   });
 });
 
-it('rejects a call whose key is a promise', async () => {
-  const { api, sent } = refusing({ key: (async () => 'a') as never });
-  await expect(api(url)).rejects.toThrow(/key must be synchronous/);
-  expect(sent).toEqual([]);
+describe("a user's own Request", () => {
+  class ApiRequest extends Request {
+    readonly #path: string;
+    tenant = 'acme';
+
+    constructor(path: string, init: RequestInit) {
+      super(`http://a/v1/${path}`, init);
+      this.#path = path;
+    }
+
+    get path() {
+      return this.#path;
+    }
+
+    describe() {
+      return `${this.method} ${this.#path}`;
+    }
+  }
+
+  async function seenBy(request: Request, init?: RequestInit) {
+    const seen: any[] = [];
+    const fetch = async (input: unknown) => (seen.push(input), empty(429, { 'retry-after': '1' }));
+    track(throttleFetch({ retries: 1, fetch })(request, init));
+    await advance(2000);
+    expect(seen).toHaveLength(2);
+    return seen;
+  }
+
+  it.each([
+    ['no body', undefined, undefined],
+    ['a body', 'own', undefined],
+    ['a body that init replaces', 'own', { body: 'other' }],
+  ])('of a subclass, with %s, reaches fetch as it is, on a retry too', async (_, body, init) => {
+    for (const sent of await seenBy(new ApiRequest('orders', { method: 'DELETE', body }), init)) {
+      expect(sent).toBeInstanceOf(ApiRequest);
+      const { url, method, path, tenant } = sent;
+      expect({ url, method, path, tenant, description: sent.describe() }).toEqual({
+        url: 'http://a/v1/orders',
+        method: 'DELETE',
+        path: 'orders',
+        tenant: 'acme',
+        description: 'DELETE orders',
+      });
+    }
+  });
+
+  it('keeps the properties that were added to it', async () => {
+    const mark = Symbol('mark');
+    const request = Object.assign(new Request(url, { method: 'PUT', body: 'x' }), { next: 60, [mark]: true });
+    for (const sent of await seenBy(request)) {
+      expect({ next: sent.next, mark: sent[mark], text: await sent.text() }).toEqual({
+        next: 60,
+        mark: true,
+        text: 'x',
+      });
+    }
+  });
 });
