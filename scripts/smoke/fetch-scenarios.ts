@@ -1,29 +1,20 @@
 // throttleFetch over each runtime's own fetch, whose bodies and responses all differ.
-import { sleep, throttleFetch, throttleOf, TimeoutError } from 'unpark';
+import { type AnsweredAttempt, throttleFetch, throttleOf, TimeoutError } from 'unpark';
 import { fails, same } from './expect.js';
+import { capsEveryReader, readsAsFetchReads, sendsWhatFetchSends } from './fetch-parity.js';
 import type { Scenarios } from './host.js';
 
 const times = <T>(count: number, make: () => Promise<T>): Promise<T[]> =>
   Promise.all(Array.from({ length: count }, make));
 
-/** Each way to read a body of /slow, which says how many were open when it began. */
-const readers: ((response: Response) => Promise<unknown>)[] = [
-  (response) => response.json(),
-  (response) => response.text(),
-  (response) => response.clone().text(),
-  async (response) => new TextDecoder().decode(await response.arrayBuffer()),
-  (response) => new Response(response.body).text(),
-  (response) => sleep(5).then(() => response.text()),
-];
-
 export const fetchScenarios: Scenarios = {
-  async 'throttleFetch caps open bodies, however they are read'({ origin }) {
-    const api = throttleFetch({ concurrency: 2 });
-    for (const read of readers) {
-      const open = await times(4, () => api(`${origin}/slow`).then(read).then(Number));
-      same(Math.max(...open) <= 2, true);
-    }
-  },
+  'throttleFetch sends what fetch sends': ({ origin }) => sendsWhatFetchSends(throttleFetch, origin),
+
+  'throttleFetch gives a response that reads as that of fetch': ({ origin }) =>
+    readsAsFetchReads(throttleFetch, origin),
+
+  'throttleFetch caps open bodies, however they are read': ({ origin }) =>
+    capsEveryReader(throttleFetch, origin),
 
   async 'throttleFetch caps bodies that nobody reads yet, and lets none of them block the rest'({ origin }) {
     const api = throttleFetch({ concurrency: 1, unreadTimeout: 60_000 });
@@ -49,15 +40,26 @@ export const fetchScenarios: Scenarios = {
     same(await (await api(`${origin}/text`)).text(), 'text');
   },
 
-  async 'throttleFetch keeps the Response whole'({ origin }) {
-    const moved = await throttleFetch({ concurrency: 2 })(new Request(`${origin}/moved`));
-    // Runtimes differ in what their own responses say of these.
-    const plain = await fetch(`${origin}/moved`);
-    await plain.text();
-    for (const response of [moved.clone(), moved]) {
-      same([response.url, await response.text()], [`${origin}/text`, 'text']);
-      same([response.redirected, response.type], [plain.redirected, plain.type]);
-      same([response instanceof Response, response.bodyUsed], [true, true]);
+  async 'throttleFetch fails a body that has gone silent, and frees its slot'({ origin }) {
+    const api = throttleFetch({ concurrency: 1, bodyTimeout: 50 });
+    await fails(async () => (await api(`${origin}/endless`)).text(), TimeoutError);
+    same(throttleOf(api).activeCount, 0);
+  },
+
+  async "throttleFetch caps the bodies of Bun's own node-fetch, which stay readable"({ origin }) {
+    if (!('Bun' in globalThis)) return;
+    // In a variable, so that no bundler looks for it.
+    const name = 'node-fetch';
+    const nodeFetch = ((await import(name)) as { default: typeof fetch }).default;
+    for (const retryAfter of [
+      undefined,
+      async ({ response }: AnsweredAttempt) => void (await response.text()),
+    ]) {
+      const api = throttleFetch({ concurrency: 1, fetch: nodeFetch, retryAfter });
+      const [first, second, third] = await times(3, () => api(`${origin}/slow`));
+      let streamed = '';
+      for await (const chunk of third!.body!) streamed += String(chunk);
+      same([await first!.text(), await second!.json(), streamed], ['1', 1, '1']);
     }
   },
 

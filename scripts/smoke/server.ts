@@ -1,6 +1,8 @@
 import { once } from 'node:events';
 import type { AddressInfo } from 'node:net';
-import express from 'express';
+import { text } from 'node:stream/consumers';
+import { gzipSync } from 'node:zlib';
+import express, { type Request } from 'express';
 
 const PAGE = `<!doctype html>
 <link rel="icon" href="data:,">
@@ -10,10 +12,27 @@ const PAGE = `<!doctype html>
 } }</script>
 <script type="module" src="smoke.mjs"></script>`;
 
+const FORM_TYPE = 'application/x-www-form-urlencoded';
+
+/** What was received, without the boundary of a form, which is random. */
+async function describe(req: Request): Promise<object> {
+  const type = req.get('content-type');
+  const boundary = /boundary="?([^"]+)/.exec(type ?? '')?.[1] ?? 'no boundary';
+  return {
+    method: req.method,
+    changed: req.query.changed,
+    type: type?.replace(boundary, '-'),
+    header: req.get('x-test'),
+    referrer: req.get('referer'),
+    body: (await text(req)).replaceAll(boundary, '-'),
+  };
+}
+
 /** Runs `use` against a loopback server that has the scenarios' routes, and the files of `project`. */
 export async function withServer<T>(project: string, use: (origin: string) => Promise<T>): Promise<T> {
   let openBodies = 0;
   let refused = false;
+  const refusedEchoes = new Set<unknown>([undefined]);
   let quota = { left: 0, resetAt: 0 };
   const server = express()
     // A browser would otherwise send requests for one URL one at a time, or sniff a body before showing its headers.
@@ -22,7 +41,9 @@ export async function withServer<T>(project: string, use: (origin: string) => Pr
       next();
     })
     .get('/slow', (_req, res) => {
-      res.write(String(++openBodies));
+      openBodies++;
+      // A number is valid as JSON, and as a form.
+      res.writeHead(200, { 'Open-Bodies': openBodies, 'Content-Type': FORM_TYPE }).write(String(openBodies));
       setTimeout(() => {
         openBodies--;
         res.end();
@@ -43,6 +64,18 @@ export async function withServer<T>(project: string, use: (origin: string) => Pr
       });
       res.end(allowed ? 'within' : 'beyond');
     })
+    // It refuses the first request with each value of `refuse`.
+    .all('/echo', async (req, res) => {
+      const received = await describe(req);
+      if (refusedEchoes.has(req.query.refuse)) res.json(received);
+      else res.status(429).set('Retry-After', '0.001').json('busy');
+      refusedEchoes.add(req.query.refuse);
+    })
+    .get('/form', (_req, res) => res.type(FORM_TYPE).end('a=1&b=2'))
+    .get('/empty', (_req, res) => res.status(204).end())
+    .get('/gzipped-404', (_req, res) =>
+      res.status(404).type('json').set('Content-Encoding', 'gzip').end(gzipSync('"no"')),
+    )
     .get('/big', (_req, res) => res.end('x'.repeat(2 ** 21)))
     .get('/endless', (_req, res) => void res.write('x'))
     .get('/silent', () => {})
