@@ -180,9 +180,10 @@ export function countDependents(cell: Cell): number {
   return dependents instanceof Set ? dependents.size : 1;
 }
 
-export function dependentsOf({ dependents }: Cell): Iterable<Dependent> {
-  if (dependents instanceof Set) return dependents;
-  return dependents ? [dependents] : [];
+/** A loop that leaves this iterator early can go on with it later, and then sees no dependent that has left. */
+export function dependentsOf({ dependents }: Cell): IterableIterator<Dependent> {
+  if (dependents instanceof Set) return dependents.values();
+  return (dependents ? [dependents] : []).values();
 }
 
 /** Returns false if it was there already. */

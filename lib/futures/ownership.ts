@@ -11,6 +11,7 @@ import { isThenable } from '../core/check.js';
 import { KIND } from './getter.js';
 import {
   type Cell,
+  type Dependent,
   dependentsOf,
   drain,
   extrasOf,
@@ -56,6 +57,9 @@ class Member implements Membership {
   #hasLostRace: boolean;
   /** Whether it goes on for the sake of a future outside, after the group has aborted. */
   #isHandedOver = false;
+  /** What the last search found downstream of it, and where in its dependents that search stopped. */
+  outsideUse: OutsideUse | undefined;
+  #unsearched: Iterable<Dependent> = [];
 
   constructor(
     readonly owner: Owner,
@@ -84,7 +88,10 @@ class Member implements Membership {
   /** What waits for it, with `undefined` for anything that belongs to no child. */
   *consumers(): Generator<Member | undefined> {
     if (!this.cell) return;
-    for (const dependent of dependentsOf(this.cell)) yield dependent.member as Member | undefined;
+    // Go on where the last search stopped, because the dependents before that point were abandoned then.
+    for (const dependent of this.#unsearched) yield dependent.member as Member | undefined;
+    this.#unsearched = dependentsOf(this.cell);
+    for (const dependent of this.#unsearched) yield dependent.member as Member | undefined;
     // Its creator may be waiting for it through a promise.
     if (this.#creator) yield this.#creator;
   }
@@ -122,14 +129,13 @@ class Member implements Membership {
   }
 
   stopIfAbandoned(): void {
-    if (this.isAbandoned) this.owner.group.stopUnwanted([this]);
+    if (this.isAbandoned) stopUnlessSpared([this]);
   }
 
   stopIfTooLate(): void {
     const wouldOutliveOwner = this.#isComposing && this.owner.hasEnded;
-    if (wouldOutliveOwner || this.#round > MOST_ROUNDS_AFTER_ABANDONMENT) {
-      if (this.isAbandoned && !this.owner.group.isWantedOutside(this)) this.#cancel();
-    }
+    const isTooLate = wouldOutliveOwner || this.#round > MOST_ROUNDS_AFTER_ABANDONMENT;
+    if (isTooLate && this.isAbandoned && !findOutsideUse(this)) this.#cancel();
   }
 
   functionReturned(inner: Cell): void {
@@ -156,12 +162,14 @@ class Member implements Membership {
   }
 
   dependentLeft(): void {
-    this.owner.group.noteDependentLeft(this);
+    this.outsideUse?.expire();
   }
 
   settled(): void {
     // Aborted work fails, and the group has reported the cause already.
     if (this.cell && this.owner.isGivenUp) observe(this.cell);
+    // What it made may have been spared only for its sake.
+    if (this.outsideUse && this.#created.some(({ cell }) => cell)) this.outsideUse.expire();
     this.cell = undefined;
     this.#creator = undefined;
     this.#created = [];
@@ -176,8 +184,11 @@ class Member implements Membership {
     if (this.#unstartedTasks > 0) this.#cancel();
   }
 
-  handOver(): void {
-    this.#isHandedOver = true;
+  spareFor(use: OutsideUse): void {
+    if (this.owner.hasEnded) return;
+    use.owners.add(this.owner);
+    // Spared work gets no abort, so an aborted group that waited for it might never end.
+    this.#isHandedOver = this.owner.group.aborted !== undefined;
     this.#report();
   }
 
@@ -255,6 +266,8 @@ export class Owner implements AbortSubscriber {
   readonly stoppable = new Set<Member>();
   /** The members with work that the group waits for. */
   readonly #busy = new Set<Member>();
+  /** Other children have spared work for its sake. That ends when it is given up, or ends. */
+  readonly #usesOfOthersWork: OutsideUse[] = [];
   /** While it is waiting: ends it, if it is ready to end. */
   #tryToEnd: (() => void) | undefined;
 
@@ -306,15 +319,27 @@ export class Owner implements AbortSubscriber {
 
   /** Gives the child up. */
   abort(reason: unknown): void {
-    if (this.markGivenUp(reason) && this.#state === 'waiting') this.group.stopWorkOf([this]);
+    if (this.markGivenUp(reason) && this.#state === 'waiting') stopWorkOf([this]);
   }
 
   /** The first half of `abort`. Returns false if it comes too late. */
   markGivenUp(reason: unknown): boolean {
     if (this.#givenUp || this.hasEnded) return false;
     this.#givenUp = { reason };
+    this.#expireUses();
     this.#checkSoon();
     return true;
+  }
+
+  /** Looks at its spared work again. It waits a microtask, so that one look covers many changes. */
+  reviewSoon(): void {
+    void Promise.resolve().then(() => {
+      if (this.#state === 'waiting') stopWorkOf([this]);
+    });
+  }
+
+  noteUseOfOthersWork(use: OutsideUse): void {
+    if (!this.ownsNothing && !this.hasEnded) this.#usesOfOthersWork.push(use);
   }
 
   track(member: Member, isStoppable: boolean, isBusy: boolean): void {
@@ -341,7 +366,10 @@ export class Owner implements AbortSubscriber {
       };
     });
     onSettled(returned, onReturnedSettled);
-    this.group.add(this);
+    this.group.waiting.add(this);
+    // The group may have aborted, or the child been cancelled, during the child's own function.
+    if (this.group.aborted) this.markGivenUp(this.group.aborted.reason);
+    if (this.#givenUp) stopWorkOf([this]);
   }
 
   /** The check waits for a microtask, because the end of one piece of work may be about to start the next. */
@@ -349,106 +377,92 @@ export class Owner implements AbortSubscriber {
     if (this.#tryToEnd && this.#busy.size === 0) void Promise.resolve().then(() => this.#tryToEnd?.());
   }
 
+  #expireUses(): void {
+    for (const use of this.#usesOfOthersWork.splice(0)) use.expire();
+  }
+
   #end(): void {
     this.#state = 'ended';
     this.#tryToEnd = undefined;
-    this.group.delete(this);
+    this.group.waiting.delete(this);
+    this.#expireUses();
     // The returned future may never settle, and somebody may be awaiting the child.
     if (this.#givenUp) settle(this.result, REJECTED, this.reason);
     drain();
   }
 }
 
-/** The owners in one group. It decides which work of an abandoned member stops, and which is spared. */
+/** The owners in one TaskGroup that are in the state `waiting`. */
 export class OwnerGroup {
-  #aborted: { reason: unknown } | undefined;
-  /** The owners that are in the state `waiting`. */
-  readonly #waiting = new Set<Owner>();
-  /** The owners that were given up and have spared work, which stops if it is no longer wanted. */
-  readonly #sparing = new Set<Owner>();
-  /** The members that are known to lead to a future outside. */
-  #wanted = new WeakSet<Member>();
-  #isReviewDue = false;
-
-  add(owner: Owner): void {
-    this.#waiting.add(owner);
-    // Either may have happened during the owner's own function.
-    if (this.#aborted) owner.markGivenUp(this.#aborted.reason);
-    if (owner.isGivenUp) this.stopWorkOf([owner]);
-  }
-
-  delete(owner: Owner): void {
-    this.#waiting.delete(owner);
-    this.#sparing.delete(owner);
-    this.#reviewSoon();
-  }
+  aborted: { reason: unknown } | undefined;
+  readonly waiting = new Set<Owner>();
 
   /** Gives up every owner. All are marked first, so that no work is spared for the sake of a sibling. */
   abort(reason: unknown): void {
-    this.#aborted = { reason };
-    const owners = [...this.#waiting];
+    this.aborted = { reason };
+    const owners = [...this.waiting];
     for (const owner of owners) owner.markGivenUp(reason);
-    this.stopWorkOf(owners);
+    stopWorkOf(owners);
   }
+}
 
-  stopWorkOf(owners: Owner[]): void {
-    this.#reviewSoon();
-    // An upstream cancellation goes first. Cancelling a stage here would cut its way to the sources.
-    afterInterrupts(() => this.stopUnwanted(owners.flatMap((owner) => [...owner.stoppable])));
+function stopWorkOf(owners: Owner[]): void {
+  // An upstream cancellation goes first. Cancelling a stage here would cut its way to the sources.
+  afterInterrupts(() => stopUnlessSpared(owners.flatMap((owner) => [...owner.stoppable])));
+}
+
+/** Stops the work of each of these abandoned members, unless something outside depends on it. */
+function stopUnlessSpared(members: Member[]): void {
+  const deadEnds = new Set<Member>();
+  const toStop: Member[] = [];
+  for (const member of members) {
+    const outsideUse = findOutsideUse(member, deadEnds);
+    if (outsideUse) member.spareFor(outsideUse);
+    else toStop.push(member);
   }
+  runAs(undefined, () => {
+    for (const member of toStop) member.abortSignals();
+    for (const member of toStop) member.cancelIfUnstarted();
+  });
+}
 
-  /** Stops the work of each of these abandoned members, unless a future outside depends on it. */
-  stopUnwanted(members: Member[]): void {
-    const unwanted = new Set<Member>();
-    const toStop: Member[] = [];
-    for (const member of members) {
-      if (!this.isWantedOutside(member, unwanted)) toStop.push(member);
-      // Spared work never gets an abort, so an aborted group that waited for it might never end.
-      else if (this.#aborted) member.handOver();
-      else if (!member.owner.hasEnded) this.#sparing.add(member.owner);
-    }
-    runAs(undefined, () => {
-      for (const member of toStop) member.abortSignals();
-      for (const member of toStop) member.cancelIfUnstarted();
-    });
+/** A dependent outside that some abandoned members lead to. They remember it, so that they need not search again. */
+class OutsideUse {
+  isCurrent = true;
+  /** The owners that have spared work for it. */
+  readonly owners = new Set<Owner>();
+
+  /** Call it when the dependent may have left, or may have been abandoned itself. */
+  expire(): void {
+    this.isCurrent = false;
+    for (const owner of this.owners) owner.reviewSoon();
+    this.owners.clear();
   }
+}
 
-  /**
-   * Searches downstream of `start` for something that is not its owner's and is not abandoned.
-   * @param unwanted Members that lead to no such thing. The search skips them, and adds those that it finds.
-   */
-  isWantedOutside(start: Member, unwanted = new Set<Member>()): boolean {
-    if (this.#wanted.has(start)) return true;
-    const cameFrom = new Map<Member, Member | undefined>([[start, undefined]]);
-    for (const member of cameFrom.keys()) {
-      if (unwanted.has(member)) continue;
-      for (const consumer of member.consumers()) {
-        const isInside = consumer && (consumer.owner === start.owner || consumer.isAbandoned);
-        if (!isInside || this.#wanted.has(consumer)) {
-          for (let step: Member | undefined = member; step; step = cameFrom.get(step)) this.#wanted.add(step);
-          return true;
-        }
+/**
+ * Searches downstream of `start` for something that is not its owner's and is not abandoned.
+ * @param deadEnds Members that lead to no such thing. The search skips them, and adds those that it finds.
+ */
+function findOutsideUse(start: Member, deadEnds = new Set<Member>()): OutsideUse | undefined {
+  const cameFrom = new Map<Member, Member | undefined>([[start, undefined]]);
+  const rememberOnPathTo = (last: Member, use: OutsideUse): OutsideUse => {
+    for (let step: Member | undefined = last; step; step = cameFrom.get(step)) step.outsideUse = use;
+    return use;
+  };
+  for (const member of cameFrom.keys()) {
+    if (member.outsideUse?.isCurrent) return rememberOnPathTo(member, member.outsideUse);
+    if (deadEnds.has(member)) continue;
+    for (const consumer of member.consumers()) {
+      if (consumer && (consumer.owner === start.owner || consumer.isAbandoned)) {
         if (!cameFrom.has(consumer)) cameFrom.set(consumer, member);
+        continue;
       }
+      const use = new OutsideUse();
+      consumer?.owner.noteUseOfOthersWork(use);
+      return rememberOnPathTo(member, use);
     }
-    for (const member of cameFrom.keys()) unwanted.add(member);
-    return false;
   }
-
-  noteDependentLeft(member: Member): void {
-    if (this.#wanted.has(member)) this.#reviewSoon();
-  }
-
-  /** Call it when spared work may have lost the dependent that it was spared for. */
-  #reviewSoon(): void {
-    this.#wanted = new WeakSet();
-    if (this.#isReviewDue || this.#sparing.size === 0) return;
-    this.#isReviewDue = true;
-    void Promise.resolve().then(() => {
-      const owners = [...this.#sparing];
-      this.#sparing.clear();
-      this.#isReviewDue = false;
-      this.stopWorkOf(owners);
-    });
-  }
+  for (const member of cameFrom.keys()) deadEnds.add(member);
+  return undefined;
 }

@@ -324,6 +324,18 @@ describe('spared work', () => {
     expect(await after(abort)).toEqual({ aborted: true, run: 'rejected' });
   });
 
+  test('stops when the spared supplier that started it has finished', async () => {
+    const helper = endless();
+    let shared!: Future;
+    const { child, run } = await start(() => (shared = supplyAsync(() => (helper.start(), sleep(10)))));
+    shared.copy();
+    child.cancel();
+    await advance(9);
+    expect(helper.signal!.aborted).toBe(false);
+    await advance(1);
+    expect({ aborted: helper.signal!.aborted, run: run.state }).toEqual({ aborted: true, run: 'fulfilled' });
+  });
+
   test('does not hold up a group that aborts', async () => {
     const { after, abort } = await cancelWhileShared(outsider);
     expect(await after(abort)).toEqual({ aborted: false, run: 'rejected' });
