@@ -1,4 +1,4 @@
-import type { CompletableFuture } from 'unpark';
+import type { CompletableFuture, Executor } from 'unpark';
 import { expectEqual, timePerOperation } from '../harness/measure.js';
 import { type Figures, speedup, type Workload } from '../harness/workload.js';
 
@@ -48,6 +48,36 @@ function gather<F>(source: () => Source<F>, all: (inputs: F[]) => PromiseLike<nu
     const values = await joined;
     expectEqual('values in place', values.filter((value, index) => value === index).length, inputs);
   });
+}
+
+const RATE = { limit: 100, interval: 100 };
+const OVERLOAD_MS = 2000;
+
+/**
+ * Offers a limiter twice its rate, in futures that time out after 30 ms. `useful` is the share of the rate that went
+ * to futures which succeeded, and `ns` is the time for each of those.
+ */
+async function overload(executorOf: (limit: Executor) => Executor): Promise<Figures> {
+  const { CompletableFuture, createLimiter, sleep } = await import('unpark');
+  const limit = createLimiter({ rate: RATE });
+  const executor = executorOf(limit);
+  const allowedPerMs = RATE.limit / RATE.interval;
+  let offered = 0;
+  let succeeded = 0;
+  const start = performance.now();
+  for (let elapsed = 0; elapsed < OVERLOAD_MS; elapsed = performance.now() - start) {
+    for (; offered < 2 * allowedPerMs * elapsed; offered++) {
+      CompletableFuture.supplyAsync(() => 1, { executor })
+        .orTimeout(30)
+        .thenRun(() => succeeded++)
+        .exceptionally(() => 'timed out');
+    }
+    await sleep(1);
+  }
+  const useful = succeeded / (allowedPerMs * OVERLOAD_MS);
+  const ns = (OVERLOAD_MS * 1e6) / succeeded;
+  limit.clearQueue();
+  return { ns, useful };
 }
 
 export const workloads: Workload[] = [
@@ -109,5 +139,21 @@ export const workloads: Workload[] = [
       },
     },
     goals: [speedup(1, ['Promise.all'])],
+  },
+  {
+    id: 'future-overload',
+    title: 'A limiter as the executor, offered twice its rate in futures with orTimeout',
+    mostRounds: 3,
+    contenders: {
+      unpark: () => overload((limit) => limit),
+      'unpark, wrapped so that it hears of no timeout': () => overload((limit) => (task) => limit(task)),
+    },
+    goals: [
+      {
+        label: 'share of the rate that does useful work',
+        value: ({ unpark }) => unpark!.useful!,
+        atLeast: 0.9,
+      },
+    ],
   },
 ];

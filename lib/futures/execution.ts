@@ -1,7 +1,8 @@
-// Functions that run later: the `*Async` stages and suppliers. Each is called from a continuation that was
-// attached in its submitter's code, which is what carries the submitter's async context to it.
+// Functions that run later: the `*Async` stages and suppliers. Each is called from a `then` callback that was
+// attached while the user's call was on the stack. That is how it gets the user's async context.
 import { AbortScope, abortReason } from '../core/abort.js';
 import { checkFunction, checkNumber, checkOptions, checkWait } from '../core/check.js';
+import { type MaybeLimiter, SUBMIT } from '../core/executor.js';
 import { sleep } from '../core/sleep.js';
 import {
   drain,
@@ -17,7 +18,7 @@ import {
 import { cutOff, interrupt } from './interrupt.js';
 import { DEFERRED, runsOn } from './shape.js';
 import { isForeign, type Stage, type StageFunction, stageFor } from './stage.js';
-import { FULFILLED, isDecided, REJECTED, type SettledState, type Settlement } from './state.js';
+import { FULFILLED, isDecided, isSettled, REJECTED, type SettledState, type Settlement } from './state.js';
 
 /**
  * Decides when a task runs. A limiter from `createLimiter` or `p-limit` is one. The task never fails, and
@@ -36,13 +37,13 @@ export interface SupplyOptions {
   signal?: AbortSignal | undefined;
 }
 
-/** A task knows its stage, so that a delay can end with it. */
+/** A task knows its stage, so that it can leave a delay or a limiter's queue when the stage settles. */
 type StageTask = (() => unknown) & { stage?: Stage };
 
 /** The default executor. Tasks are handed over in a microtask already. */
 export const direct: Executor = (task) => task();
 
-/** What a supplier is given. The getter is its own, so a spread keeps it, and no signal is made until it is read. */
+/** What a supplier is given. The signal is made on first use. It is an own property, so a spread keeps it. */
 function contextOf(scope: AbortScope): { readonly signal: AbortSignal } {
   return {
     get signal() {
@@ -160,7 +161,22 @@ function execute(
     return finished;
   };
   task.stage = stage;
-  return new Promise((adopt) => adopt(executor(task))).catch((error) => interrupt(stage, error));
+  return new Promise((adopt) => adopt(submit(executor, task))).catch((error) => interrupt(stage, error));
+}
+
+/** Gives `task` to `executor`. If that is a limiter from `createLimiter`, the task leaves it when its stage settles. */
+function submit(executor: Executor & MaybeLimiter, task: StageTask): unknown {
+  const { stage } = task;
+  const submitToLimiter = executor[SUBMIT];
+  if (!stage || !submitToLimiter) return executor(task);
+  // The stage may have settled just as a delay ended.
+  if (isDecided(stage)) return;
+  const submission = submitToLimiter.call(executor, task);
+  onSettled(stage, () => submission.withdraw(stage.state === REJECTED ? stage.outcome : undefined));
+  // A withdrawal is no failure, and an executor around this one may not expect a rejection.
+  return submission.result.catch((error) => {
+    if (!isSettled(stage)) throw error;
+  });
 }
 
 /** Resolves when `stage` has settled. It is not a dependent, so upstream cancellation still reaches the stage. */
@@ -178,7 +194,7 @@ export function delayed(ms: number, executor: Executor): Executor {
     if (stage) onSettled(stage, () => unwanted.abort(null));
     // The promise must settle in either case: an executor around this one is holding a slot for it.
     return delay.then(
-      () => executor(task),
+      () => submit(executor, task),
       () => {},
     );
   };
