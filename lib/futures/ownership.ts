@@ -4,8 +4,9 @@
 // each new future becomes a `Member` of it. While a member's own function runs, that member is current, however
 // late that is. Only synchronous calls pass ownership on, so this needs no async context.
 //
-// A member tells its `Owner` whenever it gains or loses work. The graph is walked for two questions only: which
-// members lost a race (upstream), and whether anything outside still depends on a member (downstream).
+// A member tells its `Owner` whenever it gains or loses work, so nothing has to search for work. The graph answers
+// two other questions. Upstream: does a member lead to the returned future, or has it only lost a race?
+// Downstream: does anything outside the child still depend on a member that the child has abandoned?
 import type { AbortSubscriber } from '../core/abort.js';
 import { isThenable } from '../core/check.js';
 import { KIND } from './getter.js';
@@ -40,7 +41,7 @@ class Member implements Membership {
   /** The member whose function made this one, and those that this one's function made. */
   #creator: Member | undefined;
   #created: Member[] = [];
-  /** How many times in a row an abandoned member made a new one, to get to this one. */
+  /** How many of its creators, one above the other, were abandoned already when they made the next. */
   readonly #round: number;
 
   /** Tasks that have not begun. Those that have their input, and wait only for their executor, are ready. */
@@ -52,7 +53,7 @@ class Member implements Membership {
   readonly #scopes: AbortSubscriber[] = [];
   #isComposing = false;
 
-  /** How many members lead from this one to the returned future. A timeout does not lower it. A lost race does. */
+  /** How many of its dependents lead to the returned future. One that times out still counts; a lost race does not. */
   #neededBy = 0;
   #hasLostRace: boolean;
   /** Whether it goes on for the sake of a future outside, after the group has aborted. */
@@ -266,7 +267,7 @@ export class Owner implements AbortSubscriber {
   readonly stoppable = new Set<Member>();
   /** The members with work that the group waits for. */
   readonly #busy = new Set<Member>();
-  /** Other children have spared work for its sake. That ends when it is given up, or ends. */
+  /** Where other children have spared work because this one depends on it. */
   readonly #usesOfOthersWork: OutsideUse[] = [];
   /** While it is waiting: ends it, if it is ready to end. */
   #tryToEnd: (() => void) | undefined;
@@ -322,7 +323,7 @@ export class Owner implements AbortSubscriber {
     if (this.markGivenUp(reason) && this.#state === 'waiting') stopWorkOf([this]);
   }
 
-  /** The first half of `abort`. Returns false if it comes too late. */
+  /** Gives the child up, and leaves its work for the caller to stop. Returns false if it comes too late. */
   markGivenUp(reason: unknown): boolean {
     if (this.#givenUp || this.hasEnded) return false;
     this.#givenUp = { reason };
@@ -342,6 +343,7 @@ export class Owner implements AbortSubscriber {
     if (!this.ownsNothing && !this.hasEnded) this.#usesOfOthersWork.push(use);
   }
 
+  /** Takes a member's report. */
   track(member: Member, isStoppable: boolean, isBusy: boolean): void {
     if (isStoppable) this.stoppable.add(member);
     else this.stoppable.delete(member);
@@ -352,8 +354,9 @@ export class Owner implements AbortSubscriber {
   #waitFor(returned: Cell): void {
     const onReturnedSettled = (): void => {
       // The child fails with the reason for which it was given up, not with the cancellation that this caused.
-      if (this.#cancellation && returned.outcome === this.#cancellation)
+      if (this.#cancellation && returned.outcome === this.#cancellation) {
         settle(this.result, REJECTED, this.reason);
+      }
       this.#checkSoon();
     };
     this.#state = 'waiting';
