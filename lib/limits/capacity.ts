@@ -50,6 +50,10 @@ export class Capacity {
     return ticket.key.readyAt(ticket, time) <= time && this.sharedReadyAt(ticket, time) <= time;
   }
 
+  hasSpreadRate(key: KeyQueue<Ticket>): boolean {
+    return [...this.sharedRates.windows, ...key.rates.windows].some((window) => window.rate.spread);
+  }
+
   /** How many more slots the tickets of `key` could take. */
   freeSlots(key: KeyQueue<Ticket>): number {
     return Math.min(this.concurrency - this.#usedSlots, key.limits.concurrency - key.usedSlots);

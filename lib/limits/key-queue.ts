@@ -15,6 +15,8 @@ export interface Task extends Waiter<number> {
   readonly arrival: number;
   /** Whether its next step is to ask a source of its own key. */
   readonly needsKeySource: boolean;
+  /** Gives back what its sources have granted. It asks them again when it is next. */
+  giveBack(): void;
 }
 
 /** One more limit for each key, which the scheduler's maker supplies: a server's pauses and quotas, say. */
@@ -94,6 +96,12 @@ export class KeyQueue<T extends Task> extends WaitQueue<T> implements Linked<Key
   waitsForAsker(ticket: T): boolean {
     const { asker } = this;
     return asker !== undefined && (asker.needsKeySource || ticket.priority <= asker.priority);
+  }
+
+  /** Call it when the prepared ticket cannot go next, since others may need the permits that it holds. */
+  unprepare(): void {
+    this.prepared?.giveBack();
+    this.prepared = undefined;
   }
 
   override add(ticket: T): void {

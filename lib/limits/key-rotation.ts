@@ -120,6 +120,7 @@ export class KeyRotation<T extends Task> {
 
   #placeWaiting(key: KeyQueue<T>, head: T, time: number): void {
     const readyAt = key.waitsForAsker(head) ? Infinity : key.readyAt(head, time);
+    if (key.prepared && (key.prepared !== head || readyAt > time)) key.unprepare();
     if (readyAt === Infinity) return this.#move(key, undefined, 0, 0);
     if (readyAt > time) return this.#move(key, this.#sleeping, 0, readyAt);
     // Asking the key's own source needs nothing that is shared, so it does not wait for a turn.

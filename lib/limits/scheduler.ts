@@ -180,7 +180,7 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
     ticket.state = 'ended';
     ticket.key.away--;
     this.active--;
-    ticket.request?.giveBack();
+    ticket.giveBack();
     this.serve(ticket.key);
   }
 
@@ -257,21 +257,25 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
     const { key } = ticket;
     const request = ticket.request!;
     const hadTurn = isGranted && !source.isPerKey;
-    const time = now();
-    if (hadTurn && key.pacer && key.pacer.readyAt(ticket, time) > time) {
-      request.returnLatest(key.pacer.isStopped?.(time) ?? true);
-    }
     // The limits are checked again, since they may have changed while the source was being asked.
     if (hadTurn && this.#allows(ticket)) {
       if (request.nextSource) request.countRates();
       this.#advance(ticket);
     } else {
-      this.#putBack(ticket, source.isPerKey && !this.#isPaused);
+      if (hadTurn) this.#returnUselessGrant(ticket);
+      this.#putBack(ticket, isGranted && source.isPerKey && !this.#isPaused);
     }
     this.serve(key);
     // A task that starts now counts from its start. One that must still wait counts from the source's grant.
     if (ticket.state !== 'granted') request.countRates();
     if (request.refusal && ticket.queue === key) ticket.abort(request.refusal);
+  }
+
+  /** A shared source has granted a ticket that a local limit now holds back. */
+  #returnUselessGrant({ key, request }: Ticket): void {
+    const isStopped = key.pacer?.isStopped?.(now()) ?? false;
+    // A spread rate holds back all but one of each batch of grants. Those tickets will go soon, so they keep theirs.
+    if (isStopped || !this.capacity.hasSpreadRate(key)) request!.returnLatest(isStopped);
   }
 
   /** @param keepsGrants Only a ticket that holds nothing shared may keep what it holds while it is queued. */
@@ -280,10 +284,11 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
     key.putBack(ticket);
     ticket.state = 'queued';
     if (keepsGrants) {
+      key.unprepare();
       key.prepared = ticket;
     } else {
       ticket.request?.countRates();
-      ticket.request?.giveBack();
+      ticket.giveBack();
     }
   }
 
@@ -404,7 +409,7 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
   #giveBackKeyPermits(): void {
     for (const key of this.#keys.all()) {
       if (key.prepared === undefined) continue;
-      key.prepared.request!.giveBack();
+      key.unprepare();
       this.#keys.place(key, now());
     }
   }

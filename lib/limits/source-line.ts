@@ -80,9 +80,7 @@ export class SourceLine extends WaitQueue<Ticket> {
     this.#calls.set(ticket, call);
     ticket.state = 'asking';
     key.away++;
-    // A ticket that this one has passed may hold the very permit that this one needs.
-    if (source.isPerKey) key.prepared?.request?.giveBack();
-    else this.#capacity.reserve(ticket);
+    if (!source.isPerKey) this.#capacity.reserve(ticket);
     if (source.isPerKey || (isRemote && this.#takesTurns(source, ticket))) key.asker = ticket;
     if (source.isPerKey && port === undefined) this.#countAsWaiting(ticket, call);
 

@@ -109,7 +109,10 @@ export class SourceRequest {
       priority: this.#ticket.priority,
       timeout: this.refusal ? 0 : undefined,
       onQueued: () => {
-        if (this.#call === call) listener.queued();
+        if (this.#call !== call) return;
+        // Two tasks that each kept one rate reserved while waiting for the other's would deadlock.
+        if (step.source.isPerKey) this.#countAll();
+        listener.queued();
       },
     };
     step.source.ask(request, this.#submitter).then(
@@ -133,7 +136,7 @@ export class SourceRequest {
   /** The task starts now, and all its rates count it. */
   start(): void {
     this.#startedAt = now();
-    for (const step of this.#steps) this.#count(step);
+    this.#countAll();
   }
 
   /** Changes what the task counts in the library's own rates. Call it after `start`. */
@@ -201,9 +204,17 @@ export class SourceRequest {
     listener.failed(wouldHaveWaited ? (this.refusal ?? error) : error);
   }
 
-  /** The wait for a shared permit can be long. A key's rate that counted from before it would let starts bunch. */
+  /**
+   * A key's rate that counted a task from its grant would let starts bunch after a wait for the shared limits. So
+   * it stays reserved. On Redis that needs a renewed lease, and is done only before a shared semaphore.
+   */
   #staysReserved({ source }: Step): boolean {
-    return source.isPerKey && this.#steps.some((step) => step.source.isSemaphore && !step.source.isPerKey);
+    if (!source.isPerKey) return false;
+    return !source.isRemote || this.#steps.some((step) => step.source.isSemaphore && !step.source.isPerKey);
+  }
+
+  #countAll(): void {
+    for (const step of this.#steps) this.#count(step);
   }
 
   #count(step: Step): void {

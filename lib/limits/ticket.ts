@@ -67,6 +67,10 @@ export class Ticket extends Hold<number> implements Task, Requester {
     return true;
   }
 
+  giveBack(): void {
+    this.request?.giveBack();
+  }
+
   /** A waiting ticket fails. A task that has its grant is asked to stop, and keeps its slots until it has. */
   lose(error: Error): void {
     if (this.queue) return this.abort(error);
