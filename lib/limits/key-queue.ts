@@ -15,6 +15,8 @@ export interface Task extends Waiter<number> {
   readonly arrival: number;
   /** Whether its next step is to ask a source of its own key. */
   readonly needsKeySource: boolean;
+  /** Whether it is back in the queue after its turn, and so goes before the other keys of its priority. */
+  readonly hasHadTurn: boolean;
   /** Gives back what its sources have granted. It asks them again when it is next. */
   giveBack(): void;
 }

@@ -19,20 +19,30 @@ function isBefore<T extends Task>(a: KeyQueue<T>, b: KeyQueue<T>): boolean {
   return a.rank === b.rank ? a.order < b.order : a.rank > b.rank;
 }
 
-/** Highest rank first, then first come, first served. Unlike a heap, it takes the same time for any number of keys. */
+/** The `order` of a ready key whose first ticket has had its turn already. Other keys that take turns have 0. */
+const RESUMING = -1;
+
+/** The same order as `isBefore`, with equals first come, first served. Unlike a heap, many keys do not slow it. */
 class TurnTaking<T extends Task> implements KeyShelf<T> {
-  readonly #lanes = new Lanes<KeyQueue<T>>();
+  readonly #resuming = new Lanes<KeyQueue<T>>();
+  readonly #others = new Lanes<KeyQueue<T>>();
 
   get first(): KeyQueue<T> | undefined {
-    return this.#lanes.top?.first;
+    const resuming = this.#resuming.top?.first;
+    const other = this.#others.top?.first;
+    return resuming && (other === undefined || isBefore(resuming, other)) ? resuming : other;
   }
 
   add(key: KeyQueue<T>): void {
-    this.#lanes.add(key, key.rank);
+    this.#lanesOf(key).add(key, key.rank);
   }
 
   remove(key: KeyQueue<T>): void {
-    this.#lanes.remove(key, key.rank);
+    this.#lanesOf(key).remove(key, key.rank);
+  }
+
+  #lanesOf(key: KeyQueue<T>): Lanes<KeyQueue<T>> {
+    return key.order === RESUMING ? this.#resuming : this.#others;
   }
 }
 
@@ -125,7 +135,8 @@ export class KeyRotation<T extends Task> {
     if (readyAt > time) return this.#move(key, this.#sleeping, 0, readyAt);
     // Asking the key's own source needs nothing that is shared, so it does not wait for a turn.
     const rank = head.needsKeySource ? Infinity : head.priority;
-    this.#move(key, this.#ready, rank, this.#takesTurns ? 0 : head.arrival);
+    const turn = head.hasHadTurn ? RESUMING : 0;
+    this.#move(key, this.#ready, rank, this.#takesTurns ? turn : head.arrival);
   }
 
   #placeDueKeys(shelf: KeyShelf<T>, time: number): void {

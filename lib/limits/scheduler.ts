@@ -256,19 +256,28 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
   answered(ticket: Ticket, source: Source, isGranted: boolean): void {
     const { key } = ticket;
     const request = ticket.request!;
-    const hadTurn = isGranted && !source.isPerKey;
-    // The limits are checked again, since they may have changed while the source was being asked.
-    if (hadTurn && this.#allows(ticket)) {
+    if (source.isPerKey) {
+      this.#putBack(ticket, isGranted && !this.#isPaused);
+    } else if (this.#allows(ticket)) {
       if (request.nextSource) request.countRates();
       this.#advance(ticket);
     } else {
-      if (hadTurn) this.#returnUselessGrant(ticket);
-      this.#putBack(ticket, isGranted && source.isPerKey && !this.#isPaused);
+      // A local limit has changed while the source was being asked.
+      if (isGranted) this.#returnUselessGrant(ticket);
+      request.hasHadTurn = true;
+      this.#putBack(ticket, false);
     }
     this.serve(key);
     // A task that starts now counts from its start. One that must still wait counts from the source's grant.
     if (ticket.state !== 'granted') request.countRates();
     if (request.refusal && ticket.queue === key) ticket.abort(request.refusal);
+  }
+
+  recalled(ticket: Ticket): void {
+    const { refusal } = ticket.request!;
+    this.#putBack(ticket, false);
+    if (refusal) ticket.abort(refusal);
+    else this.keyChanged(ticket);
   }
 
   /** A shared source has granted a ticket that a local limit now holds back. */
@@ -371,7 +380,10 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
     }
     if (areSameSources(sources, oldLimits.sources)) return;
     if (ticket.request?.refusal) return ticket.abort(ticket.request.refusal);
-    if (ticket.state === 'asking') this.#putBack(ticket, false);
+    if (ticket.state === 'asking') {
+      this.#asking.takeOut(ticket);
+      this.#putBack(ticket, false);
+    }
     ticket.request?.cancel();
     ticket.request?.setSources(sources);
     ticket.request ??= this.#requestOf(ticket, ticket.watch?.signal);

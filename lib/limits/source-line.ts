@@ -23,6 +23,8 @@ export interface SourceHost extends TracedQueue {
   keyChanged(ticket: Ticket): void;
   /** `source` has granted the ticket or, if `isGranted` is false, given it up. The ticket is in no queue. */
   answered(ticket: Ticket, source: Source, isGranted: boolean): void;
+  /** The ticket's call has been taken back, and it is in no queue. This must not grant. */
+  recalled(ticket: Ticket): void;
   /** It is now known whether `ticket`, and the tickets behind it, have to wait. */
   decided(ticket: Ticket): void;
   serve(): void;
@@ -90,7 +92,7 @@ export class SourceLine extends WaitQueue<Ticket> {
         decided();
       },
       answered: (isGranted) => {
-        this.#end(ticket);
+        this.takeOut(ticket);
         this.partOf.answered(ticket, source, isGranted);
         decided();
       },
@@ -107,16 +109,20 @@ export class SourceLine extends WaitQueue<Ticket> {
     return !isWaiting && now() - askedAt < ANSWER_EXPECTED_MS;
   }
 
-  /** Asks the sources to give up the calls of `tickets`, which then return to their keys' queues. */
+  /** Takes the calls of `tickets` back from their sources. The tickets return to their keys' queues. */
   recall(tickets: Ticket[]): void {
     withdrawTogether(() => {
-      for (const ticket of tickets) ticket.request!.recall();
+      for (const ticket of tickets) {
+        if (ticket.queue !== this || !ticket.request!.recall()) continue;
+        this.takeOut(ticket);
+        this.partOf.recalled(ticket);
+      }
     });
   }
 
   /** The ticket has failed. It may have been all that its key waited for. */
   override remove(ticket: Ticket): void {
-    this.#end(ticket);
+    this.takeOut(ticket);
     this.partOf.keyChanged(ticket);
   }
 
@@ -124,8 +130,8 @@ export class SourceLine extends WaitQueue<Ticket> {
     this.partOf.serve();
   }
 
-  /** Undoes what `ask` did. */
-  #end(ticket: Ticket): void {
+  /** Undoes what `ask` did. The caller must then queue, advance or fail the ticket. */
+  takeOut(ticket: Ticket): void {
     const { key } = ticket;
     const { source, isWaiting } = this.#calls.get(ticket)!;
     super.remove(ticket);

@@ -43,6 +43,8 @@ export class SourceRequest {
   refusal: Error | undefined = undefined;
   /** A retry is never refused for `maxWaiters`. */
   isRetry = false;
+  /** Set when it goes back to its queue after asking a shared source. It then goes before other keys' tickets. */
+  hasHadTurn = false;
   readonly #ticket: Requester;
   readonly #key: unknown;
   readonly #submitter: Submitter;
@@ -121,9 +123,16 @@ export class SourceRequest {
     );
   }
 
-  /** Asks the source to give up the open call. The listener then hears whether it did. */
-  recall(): void {
-    this.#call?.abort();
+  /**
+   * Takes the open call back, and says whether that is done. A user's source is only asked to give it up: it may
+   * ignore that and count the task, so the listener still hears how the call ends.
+   */
+  recall(): boolean {
+    const call = this.#call!;
+    const isOurs = this.#latest!.source.port !== undefined;
+    if (isOurs) this.#call = undefined;
+    call.abort();
+    return isOurs;
   }
 
   /** The task has to wait some more. The rates that have granted it count it from now on, unless they stay reserved. */
@@ -178,11 +187,6 @@ export class SourceRequest {
   #granted(call: AbortController, grant: SourceGrant | undefined, listener: SourceListener): void {
     if (this.#call !== call) return grant?.release();
     this.#call = undefined;
-    // A user's source that ignored a recall has counted the task, so the task keeps that grant.
-    if (call.signal.aborted && grant) {
-      grant.release();
-      return listener.answered(false);
-    }
     const step = this.#latest!;
     step.state = grant ? 'held' : 'counted';
     step.grant = grant;

@@ -51,6 +51,10 @@ export class Ticket extends Hold<number> implements Task, Requester {
     return this.request?.nextSource?.isPerKey === true;
   }
 
+  get hasHadTurn(): boolean {
+    return this.request?.hasHadTurn === true;
+  }
+
   /** What it counts in `'auto'`, or undefined if that is not among its key's rates. */
   get autoCost(): number | undefined {
     const { autoPosition } = this.key.limits;

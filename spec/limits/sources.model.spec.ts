@@ -144,7 +144,7 @@ class Model {
   }
 
   private exceedsCap(task: Task, cap: number, counts: (other: Task) => boolean) {
-    return task.weight > 0 && sum([...this.running.filter(counts), task], ({ weight }) => weight) > cap;
+    return sum([...this.running.filter(counts), task], ({ weight }) => weight) > cap;
   }
 
   private exceedsRate(
