@@ -1,7 +1,6 @@
 // How a request leaves one wrapper through Express's `next`. Only the first error may leave: Express has moved
 // past the error handlers by the second, and would answer that one by closing the socket.
-import { protectNextRequest } from './late-handler.js';
-import { hasTimeoutListener } from './request-timeout.js';
+import { interceptSocketDestroy } from './late-handler.js';
 import type { RequestWatch } from './request-watch.js';
 import type { Next } from './types.js';
 
@@ -13,7 +12,7 @@ export function isError(argument: unknown): boolean {
 export class Exit {
   private hasSentError = false;
   private readonly errorsBefore: number;
-  /** If it does not, a connect-timeout that fires later is inside the wrapped router. */
+  /** Whether connect-timeout ran before this wrapper. If not, one that fires is inside the wrapped router. */
   readonly followsConnectTimeout: boolean;
 
   constructor(
@@ -21,7 +20,7 @@ export class Exit {
     readonly next: Next,
   ) {
     this.errorsBefore = watch.errorCount;
-    this.followsConnectTimeout = hasTimeoutListener(watch.req);
+    this.followsConnectTimeout = watch.hasConnectTimeout;
   }
 
   /** Whether this wrapper or a later one has sent an error. */
@@ -31,14 +30,15 @@ export class Exit {
 
   /** A timeout's error counts as the first, unless it is the one that is now on its way out through this wrapper. */
   maySendError(isTimeoutLeaving: boolean): boolean {
-    return !this.hasSentError && (!this.watch.timeout || isTimeoutLeaving);
+    return !this.hasSentError && (!this.watch.timeout?.hasSentError || isTimeoutLeaving);
   }
 
-  sendError(error: unknown): void {
+  /** @param onUnanswerable Called if Express closes the socket for this error, because the headers have been sent. */
+  sendError(error: unknown, onUnanswerable?: () => void): void {
     const { watch } = this;
     this.hasSentError = true;
     watch.errorCount++;
-    if (watch.res.headersSent) protectNextRequest(watch.req, watch.res);
+    if (watch.res.headersSent) interceptSocketDestroy(watch.req, watch.res, onUnanswerable);
     this.next(error);
   }
 }

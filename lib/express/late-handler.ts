@@ -69,18 +69,24 @@ export function keepParams(req: IncomingMessage, isAnswered: () => boolean): voi
 }
 
 /**
- * Express calls `req.socket.destroy()` for an error that comes after the answer. By then a kept-alive socket may
+ * Express calls `req.socket.destroy()` for an error that comes after the headers. By then a kept-alive socket may
  * carry the next request, which behind a proxy is another user's. In that case this makes the call do nothing.
  */
-export function protectNextRequest(req: IncomingMessage, res: ServerResponse): void {
+export function interceptSocketDestroy(req: IncomingMessage, res: ServerResponse, onCall?: () => void): void {
   const { socket } = req;
   if (req.httpVersionMajor !== 1 || typeof socket?.destroy !== 'function') return;
-  const guarded: typeof socket = new Proxy(socket, {
+  const destroy = (error?: Error): unknown => {
+    if (!res.writableEnded || !servesAnotherRequest(socket, res)) socket.destroy(error);
+    onCall?.();
+    return req.socket;
+  };
+  // The socket itself must stay as it is, because its other requests share it.
+  const proxy = new Proxy(socket, {
     get(_target, name) {
-      if (name === 'destroy' && res.writableEnded && servesAnotherRequest(socket, res)) return () => guarded;
+      if (name === 'destroy') return destroy;
       const value: unknown = Reflect.get(socket, name);
       return typeof value === 'function' && name !== 'constructor' ? (value as Method).bind(socket) : value;
     },
   });
-  Reflect.defineProperty(req, 'socket', { value: guarded, writable: true, configurable: true });
+  Reflect.defineProperty(req, 'socket', { value: proxy, writable: true, configurable: true });
 }

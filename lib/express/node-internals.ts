@@ -1,5 +1,5 @@
-// Everything in this folder that depends on a private part of Node. Each function says what happens if that
-// part is gone, and spec/express/node-internals.spec.ts removes it. No fallback releases a lock early.
+// Everything in this folder that depends on a private part of Node or of a middleware. Each function says what happens
+// if that part is gone, and spec/express/node-internals.spec.ts removes it. No fallback releases a lock early.
 import type { EventEmitter } from 'node:events';
 import type { ServerResponse } from 'node:http';
 
@@ -69,4 +69,14 @@ function isCalledByEndingPipeline(res: ServerResponse): boolean {
 export function servesAnotherRequest(socket: object, res: ServerResponse): boolean {
   const { _httpMessage: current } = socket as { _httpMessage?: unknown };
   return !!current && current !== res;
+}
+
+/**
+ * Whether connect-timeout's own listener, which passes an error to `next`, is among those of the request's
+ * 'timeout' event. It has no name, so only its source shows it.
+ *
+ * If that changes, this is false. A handler's late error then goes to `next`, and not to `console.error`.
+ */
+export function sendsErrorOnTimeout(req: EventEmitter): boolean {
+  return req.listeners('timeout').some((listener) => String(listener).includes('ETIMEDOUT'));
 }

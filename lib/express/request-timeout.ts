@@ -10,6 +10,10 @@ let errorContext: AsyncLocalStorage<symbol | undefined> | undefined;
 const timeoutsInUse = new Set<symbol>();
 
 export class RequestTimeout {
+  /** The visit whose `holdTimeout` passed, or undefined for connect-timeout. */
+  source: object | undefined = undefined;
+  /** False under connect-timeout's `respond: false`, where only the user's own listener hears of the timeout. */
+  hasSentError = false;
   /** Whether anybody has ended the response since the timeout. */
   isAnswered = false;
   /** Marks the error handler's context. It is not `this`, which a kept-alive socket would then keep in memory. */
@@ -18,9 +22,6 @@ export class RequestTimeout {
   /** Answers from outside that context. Callback pools lose the context, so the first may be the error handler's. */
   private otherAnswers = 0;
   private isAnswerInProgress = false;
-
-  /** @param source The visit whose `holdTimeout` passed, or undefined for connect-timeout. */
-  constructor(readonly source: object | undefined) {}
 
   /** Whether the calling code was started by this timeout's error. */
   get isErrorHandlerCalling(): boolean {
@@ -74,19 +75,24 @@ export function hasTimeoutListener(req: IncomingMessage): boolean {
   return req.listenerCount?.('timeout') > 0;
 }
 
-/** Has `raise` emit connect-timeout's event, whether that middleware has run already or runs later. */
-export function interceptConnectTimeout(req: IncomingMessage, raise: (emit: () => boolean) => boolean): void {
-  const intercept = (): void => {
-    const emit = Reflect.get(req, 'emit') as (...args: unknown[]) => boolean;
-    req.emit = (...args: unknown[]) => {
-      const isTimeout = args[0] === 'timeout' && isPastDeadline(req) && hasTimeoutListener(req);
-      return isTimeout ? raise(() => emit.apply(req, args)) : emit.apply(req, args);
-    };
-  };
-  if (hasTimeoutListener(req)) return intercept();
+/** Calls `callback` once something listens for connect-timeout's event. That middleware may run later than this. */
+export function whenTimeoutIsHeard(req: IncomingMessage, callback: () => void): void {
+  if (hasTimeoutListener(req)) return callback();
   req.on?.('newListener', function onNewListener(event: string | symbol) {
     if (event !== 'timeout') return;
     req.off('newListener', onNewListener);
-    intercept();
+    callback();
   });
+}
+
+/** Has `onTimeout` emit connect-timeout's event, so that it can do so in an async context of its choice. */
+export function interceptTimeoutEvent(
+  req: IncomingMessage,
+  onTimeout: (emit: () => boolean) => boolean,
+): void {
+  const emit = Reflect.get(req, 'emit') as (...args: unknown[]) => boolean;
+  req.emit = (...args: unknown[]) => {
+    const isTimeout = args[0] === 'timeout' && isPastDeadline(req) && hasTimeoutListener(req);
+    return isTimeout ? onTimeout(() => emit.apply(req, args)) : emit.apply(req, args);
+  };
 }

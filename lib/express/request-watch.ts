@@ -8,12 +8,14 @@ import {
   isClosed,
   type RequestConnection,
 } from './connection.js';
-import { protectNextRequest } from './late-handler.js';
+import { interceptSocketDestroy } from './late-handler.js';
+import { sendsErrorOnTimeout } from './node-internals.js';
 import {
   hasTimeoutListener,
-  interceptConnectTimeout,
+  interceptTimeoutEvent,
   isPastDeadline,
   RequestTimeout,
+  whenTimeoutIsHeard,
 } from './request-timeout.js';
 import { type EndListener, ResponseEnd } from './response-end.js';
 
@@ -42,8 +44,10 @@ export class RequestWatch implements CloseListener, EndListener {
   abandonReason: DOMException | undefined = undefined;
   /** Whether the handler has ended the response. */
   isAnswered: boolean;
-  /** Set once a timeout's error is on its way to an error handler. */
+  /** Set once the request has timed out, and somebody other than its handler is going to answer. */
   timeout: RequestTimeout | undefined = undefined;
+  /** Whether anything has listened for connect-timeout's event so far. */
+  hasConnectTimeout = false;
   /** How many errors the request's wrappers have passed to `next`. */
   errorCount = 0;
   readonly end: ResponseEnd;
@@ -64,7 +68,13 @@ export class RequestWatch implements CloseListener, EndListener {
     this.noticeMissedTimeout();
     if (this.isAnswered) return;
     this.closeListeners = this.connection && closeListenersOf(this.connection).add(this);
-    interceptConnectTimeout(req, (emit) => this.raiseTimeout(undefined, emit));
+    whenTimeoutIsHeard(req, () => {
+      this.hasConnectTimeout = true;
+      interceptTimeoutEvent(req, (emit) => {
+        const timeout = this.startConnectTimeout();
+        return this.listeners.length > 0 ? timeout.raise(emit) : emit();
+      });
+    });
   }
 
   /** The request's one watch, made if need be, and up to date. */
@@ -110,10 +120,12 @@ export class RequestWatch implements CloseListener, EndListener {
     if (this.isDisconnected) this.connectionClosed();
   }
 
-  /** Calls `sendError`, which passes a timeout's error to `next`. The next answer is then not the handler's. */
-  raiseTimeout<T>(source: object | undefined, sendError: () => T): T {
-    this.timeout ??= new RequestTimeout(source);
-    return this.listeners.length > 0 ? this.timeout.raise(sendError) : sendError();
+  /** Calls `sendError`, which passes the error of `holdTimeout` to `next`. The next answer is not the handler's. */
+  raiseHoldTimeout(source: RequestListener, sendError: () => void): void {
+    this.timeout ??= new RequestTimeout();
+    this.timeout.source = source;
+    this.timeout.hasSentError = true;
+    this.timeout.raise(sendError);
   }
 
   /** Calls `callback` now, or, if an error handler has yet to answer a timeout, once it has. */
@@ -144,7 +156,7 @@ export class RequestWatch implements CloseListener, EndListener {
     if (!timeout) return this.handlerAnswered();
     timeout.countAnswer();
     this.end.mute();
-    if (this.end.outermost) protectNextRequest(this.req, this.res);
+    if (this.end.outermost) interceptSocketDestroy(this.req, this.res);
     timeout.asHandler(() => {
       this.abandon('The request timed out');
       for (const callback of this.timeoutAnswerCallbacks ?? []) callback();
@@ -174,8 +186,13 @@ export class RequestWatch implements CloseListener, EndListener {
   /** connect-timeout's event may have come before this watch was made, or not through the `emit` that it replaced. */
   private noticeMissedTimeout(): void {
     if (this.timeout || !isPastDeadline(this.req) || !hasTimeoutListener(this.req)) return;
-    this.timeout = new RequestTimeout(undefined);
-    this.timeout.isAnswered = this.isAnswered;
+    this.startConnectTimeout().isAnswered = this.isAnswered;
+  }
+
+  private startConnectTimeout(): RequestTimeout {
+    this.timeout ??= new RequestTimeout();
+    this.timeout.hasSentError ||= sendsErrorOnTimeout(this.req);
+    return this.timeout;
   }
 
   private handlerAnswered(): void {

@@ -3,6 +3,8 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 
 export type Next = (error?: unknown) => void;
 export type NodeHandler = (req: IncomingMessage, res: ServerResponse, next: Next) => unknown;
+/** A handler that has been given its request and response. */
+export type BoundHandler = (next: Next) => unknown;
 
 /** The middleware form. It is a method's type, which compares loosely, so that Express's own handler types fit it. */
 export type Middleware = { call(req: IncomingMessage, res: ServerResponse, next: Next): unknown }['call'];

@@ -14,7 +14,7 @@ import { asFailure, asRefusal, holdTimedOut } from './refusals.js';
 import { isPastDeadline } from './request-timeout.js';
 import type { RequestListener, RequestWatch } from './request-watch.js';
 import type { Route } from './route.js';
-import type { Next, NodeHandler, RequestGuard } from './types.js';
+import type { BoundHandler, Next, RequestGuard } from './types.js';
 
 export type VisitEvent =
   | 'granted' // The lock is held.
@@ -26,7 +26,7 @@ export type VisitEvent =
   | 'abandoned' // The client disconnected or had a timeout's answer, `holdTimeout` passed, or the lease was lost.
   | 'disconnected' // The connection closed, also after the answer.
   | 'ended' // No middleware is deferring the end of the response any more.
-  | 'graceEnded' // `disconnectGrace` passed.
+  | 'graceEnded' // `disconnectGrace` passed, or the time that a deferred end is given.
   | 'innerStopped' // The request stopped at a wrapper inside this one, so no handler is left to answer.
   | 'innerPassedOn' // A wrapper inside this one called `next`, so a handler or an error handler is running.
   | 'innerLeft'; // No wrapper inside this one holds any more.
@@ -37,7 +37,7 @@ export const TRANSITIONS = {
   queued: { granted: 'running', refused: 'refused', abandoned: 'cancelled' },
   cancelled: { granted: 'refused', refused: 'refused' },
 
-  // The handler has been called, and has not returned or its promise is pending. Nothing else can end these states.
+  // The handler has been called, and has not returned or its promise is pending. No timer ends these states.
   running: {
     returned: 'callback',
     resolved: 'resolved',
@@ -117,10 +117,10 @@ export class Visit implements RequestListener, AbortSubscriber {
   private hold: Promise<void> | undefined = undefined;
   private endHold: (() => void) | undefined = undefined;
 
-  /** @param handler The route's, or an adapter for it. The middleware form has none. */
+  /** @param handler The middleware form has none. */
   constructor(
     private readonly route: Route,
-    private readonly handler: NodeHandler | undefined,
+    private readonly handler: BoundHandler | undefined,
     private readonly need: Need,
     private readonly watch: RequestWatch,
     next: Next,
@@ -149,6 +149,8 @@ export class Visit implements RequestListener, AbortSubscriber {
     try {
       if (this.lockCall) await this.lockCall.run((guard) => this.start(guard), this.controller.signal);
       else await this.start(this.borrowedGuard!);
+      // A user's own lock, or a mock, may resolve without waiting for its callback.
+      if (this.guard) await this.hold;
     } catch (error) {
       if (this.hold) await this.reportLostLease(error);
       else this.refuse(error);
@@ -255,11 +257,10 @@ export class Visit implements RequestListener, AbortSubscriber {
   }
 
   private callHandler(): void {
-    const { req, res } = this.watch;
-    const { handler } = this;
+    const { handler, watch } = this;
     try {
       // For the middleware form, calling `next` is the start of the work and not its end.
-      const result = handler ? handler(req, res, (argument) => this.onNext(argument)) : void this.exit.next();
+      const result = handler ? handler((argument) => this.onNext(argument)) : void this.exit.next();
       if (isThenable(result)) {
         Promise.resolve(result).then(
           () => this.dispatch('resolved'),
@@ -267,7 +268,7 @@ export class Visit implements RequestListener, AbortSubscriber {
         );
       } else {
         // Under express-ws no response is ever ended. The work is over when the socket closes.
-        this.dispatch('wsHandled' in req ? 'resolved' : 'returned');
+        this.dispatch('wsHandled' in watch.req ? 'resolved' : 'returned');
       }
     } catch (error) {
       this.onThrow(error);
@@ -285,7 +286,7 @@ export class Visit implements RequestListener, AbortSubscriber {
     const isTimeoutLeaving = isError(argument) && this.mayTimeoutLeave;
     // connect-timeout and error handlers inside a wrapped router call it too, while the handler is still running.
     const isForConnectTimeout =
-      timeout && !timeout.source && (isTimeoutLeaving || timeout.isErrorHandlerCalling);
+      timeout?.hasSentError && !timeout.source && (isTimeoutLeaving || timeout.isErrorHandlerCalling);
     if (!isForConnectTimeout) this.dispatch('answered');
     if (isError(argument)) return this.report(argument, isTimeoutLeaving);
     // The following handlers must not serve a request that this wrapper has answered with 503.
@@ -304,7 +305,7 @@ export class Visit implements RequestListener, AbortSubscriber {
   /** Whether a timeout has struck inside this wrapper, and its error may still come out through `next`. */
   private get mayTimeoutLeave(): boolean {
     const { timeout } = this.watch;
-    if (!timeout || timeout.isAnswered) return false;
+    if (!timeout?.hasSentError || timeout.isAnswered) return false;
     if (timeout.isErrorHandlerCalling) return true;
     return timeout.source instanceof Visit
       ? timeout.source.outer.includes(this)
@@ -314,7 +315,10 @@ export class Visit implements RequestListener, AbortSubscriber {
   private report(error: unknown, isTimeoutLeaving: boolean = false): void {
     if (!this.exit.maySendError(isTimeoutLeaving)) return this.logLateError(error);
     this.passOn();
-    this.exit.sendError(error);
+    // If Express closes the socket in place of an answer, nothing is left that could end the response.
+    this.exit.sendError(error, () => {
+      if (this.state !== 'expired') stopRequest(this.watch, this.outer);
+    });
   }
 
   private logLateError(error: unknown): void {
@@ -337,10 +341,10 @@ export class Visit implements RequestListener, AbortSubscriber {
     const wasUnanswered = UNANSWERED.includes(this.state);
     // This comes before the checks, because a listener on the signal may answer or fail.
     this.abort(error);
-    if (!wasUnanswered || exit.hasRequestFailed || watch.timeout) return;
+    if (!wasUnanswered || exit.hasRequestFailed || watch.timeout?.hasSentError) return;
     if (watch.isAnswered || watch.abandonReason || watch.res.headersSent) return;
     keepParams(watch.req, () => watch.end.state !== 'open');
-    watch.raiseTimeout(this, () => exit.sendError(error));
+    watch.raiseHoldTimeout(this, () => exit.sendError(error));
   }
 
   // Releasing
@@ -380,9 +384,9 @@ export class Visit implements RequestListener, AbortSubscriber {
   private leave(): void {
     const { watch, outer } = this;
     watch.remove(this);
-    if (this.state === 'done' && this.handler && !this.hasPassedOn && outer.length > 0) {
-      watch.afterTimeoutAnswer(() => stopRequest(watch, outer));
-    }
+    // If the handler has finished without passing the request on, only a timeout's error handler can still be running.
+    const wasLastHandler = this.state === 'done' && this.handler !== undefined && !this.hasPassedOn;
+    if (wasLastHandler && outer.length > 0) watch.afterTimeoutAnswer(() => stopRequest(watch, outer));
     for (const visit of outer) visit.checkInnerVisits();
     visitEnded();
   }

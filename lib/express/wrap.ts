@@ -4,7 +4,7 @@ import type { Need } from './need.js';
 import { asFailure } from './refusals.js';
 import { checkRequest, checkResponse, RequestWatch } from './request-watch.js';
 import type { Route } from './route.js';
-import type { Next, NodeHandler } from './types.js';
+import type { BoundHandler, Next } from './types.js';
 import { stopRequest, Visit, visitsOf } from './visit.js';
 
 const TRY_AGAIN_LATER = 1013;
@@ -20,11 +20,16 @@ interface UpgradedRequest extends IncomingMessage {
  * Errors go to `next`, since Express 4 ignores the promise.
  */
 export function wrap<H>(route: Route, needOf: (req: IncomingMessage) => Need): H {
+  const { handler } = route;
+  // Not `handler.bind`, which on a router adds a route for the HTTP method BIND.
+  const bindHandler = (req: IncomingMessage, res: ServerResponse): BoundHandler | undefined =>
+    handler && ((next) => handler(req, res, next));
+
   const serve = (
-    handler: NodeHandler | undefined,
     req: IncomingMessage,
     res: ServerResponse,
     next: Next,
+    boundHandler: BoundHandler | undefined,
   ): Promise<void> | void => {
     let visit: Visit;
     try {
@@ -33,7 +38,7 @@ export function wrap<H>(route: Route, needOf: (req: IncomingMessage) => Need): H
       const watch = RequestWatch.of(req, res);
       watch.end.intercept();
       if (watch.abandonReason) return stopRequest(watch, visitsOf(watch));
-      visit = new Visit(route, handler, needOf(req), watch, next);
+      visit = new Visit(route, boundHandler, needOf(req), watch, next);
     } catch (error) {
       return next(asFailure(error));
     }
@@ -43,20 +48,18 @@ export function wrap<H>(route: Route, needOf: (req: IncomingMessage) => Need): H
   /** express-ws calls a route's functions with `(ws, req, next)`, and leaves the socket open after an error. */
   const serveSocket = (req: UpgradedRequest, next: Next): Promise<void> | void => {
     const { ws, res } = req;
-    const { handler } = route;
-    const adapter: NodeHandler | undefined =
-      handler && ((_req, _res, handlerNext) => handler(ws as never, req as never, handlerNext));
-    return serve(adapter, req, res, (error) => {
+    const closeIfRefused: Next = (error) => {
       if ((error as { status?: unknown } | undefined)?.status === 503) ws.close(TRY_AGAIN_LATER);
       next(error);
-    });
+    };
+    return serve(req, res, closeIfRefused, bindHandler(ws as never, req as never));
   };
 
   const wrapper = async (req: IncomingMessage, res: ServerResponse, next: Next): Promise<void> => {
     const upgraded = res as unknown as UpgradedRequest | undefined;
     await (upgraded?.ws && upgraded.ws === (req as unknown)
       ? serveSocket(upgraded, next)
-      : serve(route.handler, req, res, next));
+      : serve(req, res, next, bindHandler(req, res)));
   };
   // Diagnostics and errors name a route after its handler, also through nested wrappers.
   return Object.defineProperty(wrapper, 'name', { value: route.label }) as H;

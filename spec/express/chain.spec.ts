@@ -69,6 +69,14 @@ onEachExpress('the middleware form', (newSite) => {
     expect([locks.size, jest.getTimerCount()]).toEqual([0, 0]);
   });
 
+  it('gives a wrapped handler after it the very response that its wrapper was given', async () => {
+    const { site, app, promising, calls } = setUp();
+    const inner = limited(promising, { concurrency: 1 });
+    app.use(exclusive(), (req, res, next) => inner(req, Object.create(res), next));
+    await site.send();
+    expect(Object.getPrototypeOf(calls[0]!.res)).toBe(calls[0]!.req.res);
+  });
+
   it('does not ask for the key of a client that has left', async () => {
     const { site, app, callbackStyle, calls } = setUp();
     const key = jest.fn(() => 'key');
@@ -86,7 +94,7 @@ onEachExpress('the middleware form', (newSite) => {
     expect(site.errors[0].message).toMatch(/^exclusive\(promising\) needs a key that its request holds/);
   });
 
-  it('lets a request take a key again that it has released, or a second permit', async () => {
+  it('lets a request take a key again that it has released', async () => {
     const { site, app, locks, callbackStyle, calls } = setUp();
     const permit = limited({ concurrency: 2 });
     app.use(exclusive({ locks }), callbackStyle, exclusive({ locks }), permit, permit, callbackStyle);

@@ -6,7 +6,7 @@ import { IncomingMessage, ServerResponse } from 'node:http';
 import { enableDiagnostics, enableMetrics, formatSnapshot, snapshot } from '../../lib/diagnostics/index.js';
 import { exclusive, guardOf, limited, requestSignal } from '../../lib/express/index.js';
 import { KeyedMutex, OverloadError, Semaphore, TimeoutError } from '../../lib/index.js';
-import { manualHandlers, onEachExpress, settle } from './harness.js';
+import { elapse, fakeClock, manualHandlers, onEachExpress, settle } from './harness.js';
 
 afterEach(() => void jest.restoreAllMocks());
 const handler = () => {};
@@ -127,6 +127,27 @@ onEachExpress('the name of a route', (newSite) => {
 });
 
 onEachExpress('a lock of the user', (newSite) => {
+  const defaults = { timeout: 10, holdTimeout: 10 };
+  it.each([
+    ['lock', () => exclusive({ locks: new KeyedMutex<string>({ defaults }), timeout: Infinity })],
+    ['set of keys', () => exclusive({ locks: new KeyedMutex<string>({ defaults }), key: () => [1, 2] })],
+    ['semaphore', () => limited({ semaphore: new Semaphore(1, { defaults }) })],
+  ])('does not apply its defaults to a route: %s', async (_kind, make) => {
+    fakeClock();
+    const site = newSite();
+    const { promising, calls } = manualHandlers();
+    site.app.use(make(), promising);
+    for (let sent = 0; sent < 2; sent++) await site.send();
+    await elapse(1000);
+    const { aborted } = guardOf(calls[0]!.req)!.signal;
+    await calls[0]!.answer();
+    expect({ aborted, started: calls.length, errors: site.errors }).toEqual({
+      aborted: false,
+      started: 2,
+      errors: [],
+    });
+  });
+
   it.each([
     ['lock', (other: any, options: object) => exclusive({ locks: new other.KeyedMutex(), ...options })],
     [
@@ -178,6 +199,18 @@ onEachExpress('a lock of the user', (newSite) => {
     expect(guardOf(calls[1]!.req)!.signal).toBeInstanceOf(AbortSignal);
     expect(made).toHaveBeenCalled();
   });
+});
+
+it('a mock lock that does not wait for its callback still gives the handler its guard', async () => {
+  const guard = { signal: new AbortController().signal, released: false, release: handler };
+  const withPermit = async (fn: any) => void fn(guard);
+  const [req, res]: any[] = [{}, { end: handler }];
+  const hold = limited({ semaphore: { withPermit } })(req, res, handler);
+  await settle();
+  expect(guardOf(req)).toBe(guard);
+  res.end();
+  await hold;
+  expect(guardOf(req)).toBeUndefined();
 });
 
 describe('a failure', () => {

@@ -163,6 +163,21 @@ describe.each(Object.entries(wrappers))('%s', (_name, makeWrapper) => {
       expect(held()).toBe(false);
     });
 
+    it('leaves Object.create(res) an end of its own, which may call that of res', async () => {
+      const { site, app, wrap, held, callbackStyle, calls } = setUp();
+      app.get('/', wrap(callbackStyle));
+      const client = await site.send();
+      const { res } = calls[0]!;
+      const shouting = Object.create(res);
+      shouting.end = (body: unknown) => res.end(String(body).toUpperCase());
+      shouting.send('hello');
+      await until(() => client.received.endsWith('HELLO'));
+      expect({ held: held(), hasSameEnd: res.end === shouting.end }).toEqual({
+        held: false,
+        hasSameEnd: false,
+      });
+    });
+
     it('releases after a HEAD request, whose response has no body', async () => {
       const { site, app, wrap, held } = setUp();
       app.get(
