@@ -25,6 +25,15 @@ await build({
   outfile: smoke,
 });
 await build({ ...bundling, entryPoints: [smoke], minify: true, outfile: join(project, 'bundled/smoke.mjs') });
+// Express and its middleware are bundled in, so that the project has no dependency but the package.
+await build({
+  ...bundling,
+  entryPoints: [join(root, 'scripts/smoke/express-main.ts')],
+  platform: 'node',
+  format: 'cjs',
+  external: ['unpark'],
+  outfile: join(project, 'express.cjs'),
+});
 copyFileSync(join(root, 'scripts/package/one-core.mjs'), join(project, 'one-core.mjs'));
 
 // Loaded late, because it imports the build that packing has just made.
@@ -36,6 +45,13 @@ for (const [index, { name, flags }] of runtimes.entries()) {
   await check(name, async () => allPassed(await withServer(project, (origin) => execute(smoke, origin))));
   await check(`${name}, require and import on one core`, async () => {
     assert.equal(await execute('one-core.mjs'), 'one core\n');
+  });
+  // Express reads NODE_ENV, and one scenario writes a file to download. Deno must be told to allow both.
+  const expressFlags = name.startsWith('Deno') ? ['--allow-env', '--allow-write=.'] : [];
+  await check(`${name}, Express`, async () => {
+    const output = await execute(...expressFlags, 'express.cjs');
+    assert.match(output, /^\d+ scenarios passed\n$/);
+    return output.trim();
   });
 }
 
