@@ -1,4 +1,5 @@
-// What differs between client packages. Neither is imported: each is recognized by its shape.
+// What differs between the client packages. Their quirks and private parts are used only in the two drivers.
+// Neither package is imported: a client is recognized by its shape.
 
 export type ScriptCommand = 'eval' | 'evalsha';
 
@@ -33,7 +34,7 @@ export interface Driver {
     args: string[],
     tracked?: Tracked,
   ): Promise<unknown>;
-  /** For a Sentinel client: tells of its primary's address now, if it has one, and whenever it connects to one. */
+  /** For a Sentinel client: reports its primary's address now, if it has one, and at each later connection. */
   followPrimary(connected: (address: string) => void): void;
   /** Subscribes on a connection of its own, which ends with the user's client. Returns how to close it. */
   subscribe(channel: string, listener: Listener): () => void;
@@ -44,7 +45,7 @@ export interface Emitter {
   off(event: string, listener: () => void): unknown;
 }
 
-/** A cluster passes each message to all its nodes, so any will do, and the next try may find a better one. */
+/** A cluster passes each message to all its nodes, so any will do. At random, so that a retry avoids a dead one. */
 export function anyOf<T>(nodes: readonly T[]): T {
   if (nodes.length === 0) throw new Error('The cluster has no known node');
   return nodes[Math.floor(Math.random() * nodes.length)]!;

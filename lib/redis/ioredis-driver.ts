@@ -29,7 +29,7 @@ function addressOf({ options = {}, stream }: Ioredis): string {
 
 const isWriting = ({ status, stream }: Ioredis): boolean => status === 'ready' && !!stream?.writable;
 
-// ioredis resends what a cut connection left unanswered. What it had only queued, it sends once.
+// After a disconnect, ioredis resends the commands that got no answer. A command that it had only queued is sent once.
 
 function watchServer(client: Ioredis): (() => Delivery) | undefined {
   if (!isWriting(client)) return undefined;
@@ -45,7 +45,7 @@ function watchPrimaries(client: Ioredis): () => Delivery {
   return () => {
     const cut = links.filter(({ socket }) => !socket.writable);
     if (cut.length === 0) return 'once';
-    // On word of a failover a Sentinel client ends its side of the connection, and still reads the last replies.
+    // When it hears of a failover, a Sentinel client closes its side of the connection, but still reads the last replies.
     if (client.stream === cut[0]!.socket) return 'deposed';
     const addresses = primaries().map(addressOf);
     return cut.some(({ address }) => addresses.includes(address)) ? 'repeated' : 'once';
@@ -67,14 +67,16 @@ export function ioredisDriver(client: Ioredis): Driver {
         const pipeline = client.pipeline()[command](script, keys.length, keys, args);
         return pipeline.exec().then(([[error, reply]]) => (error ? Promise.reject(error) : reply));
       }
-      // The client is slow to flatten arrays, but a call takes only so many arguments.
+      // The client is slow to flatten arrays, but a spread of many keys would overflow the stack.
       return keys.length === 1
         ? client[command](script, 1, keys[0]!, ...args)
         : client[command](script, keys.length, keys, args);
     },
     followPrimary(connected) {
       if (!client.options?.sentinels) return;
-      const report = (): unknown => isWriting(client) && connected(addressOf(client));
+      const report = (): void => {
+        if (isWriting(client)) connected(addressOf(client));
+      };
       client.on('ready', report);
       report();
     },

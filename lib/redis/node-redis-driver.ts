@@ -46,17 +46,19 @@ async function destroy(client: NodeRedis | undefined): Promise<void> {
   }
 }
 
-/** The single client under a cluster or Sentinel client. It ends with that, or when its server is replaced. */
+/** The single client under a cluster or Sentinel client. It ends with its owner, or when its server is replaced. */
 function singleClientOf(client: NodeRedis): NodeRedis | Promise<NodeRedis> {
   if (client.masters) return client.nodeClient(anyOf(client.masters));
   return client.getMasterNode ? client._execute(false, (primary) => primary) : client;
 }
 
-/** Only a Sentinel client resends by itself. No event tells of it, but each attempt reads `commandOptions`. */
+/** Only a Sentinel client resends by itself. No event reports that, but each attempt reads `commandOptions`. */
 function watchAttempts(sentinel: NodeRedis, tracked: Tracked): NodeRedis {
   const addresses: string[] = [];
-  tracked.delivery = () =>
-    addresses.indexOf(addresses.at(-1)!) < addresses.length - 1 ? 'repeated' : 'once';
+  tracked.delivery = () => {
+    const attemptsAtLastServer = addresses.filter((address) => address === addresses.at(-1));
+    return attemptsAtLastServer.length > 1 ? 'repeated' : 'once';
+  };
   const get = (): unknown => {
     addresses.push(JSON.stringify(sentinel.getMasterNode!()));
     return sentinel.commandOptions;
@@ -81,8 +83,9 @@ export function nodeRedisDriver(client: NodeRedis): Driver {
     },
     followPrimary(connected) {
       if (!client.getMasterNode) return;
-      const report = (node: ServerAddress | undefined): unknown =>
-        node && connected(`${node.host} ${node.port}`);
+      const report = (node: ServerAddress | undefined): void => {
+        if (node) connected(`${node.host} ${node.port}`);
+      };
       client.on('topology-change', (event: unknown) => {
         const { type, node } = event as { type: string; node: ServerAddress };
         if (type === 'MASTER_CHANGE') report(node);
@@ -98,7 +101,7 @@ export function nodeRedisDriver(client: NodeRedis): Driver {
         source = await singleClientOf(client);
         if (stop.signal.aborted || !source.isOpen) return dropped();
         source.on('end', dropped);
-        // The signal reaches a socket that is still connecting, which closing the client does not.
+        // Closing a client does not close a socket that is still connecting, but this signal does.
         const socket = { ...source.options?.socket, reconnectStrategy: false, signal: stop.signal };
         subscriber = source.duplicate({ socket, clientSideCache: undefined });
         subscriber.on('error', dropped);
