@@ -1,5 +1,6 @@
 import { now } from '../core/clock.js';
-import type { Driver, Tracked } from './driver.js';
+import { Batcher } from './batcher.js';
+import type { Driver } from './driver.js';
 import { messageOf } from './errors.js';
 import { ioredisDriver, isIoredis } from './ioredis-driver.js';
 import { isNodeRedis, nodeRedisDriver } from './node-redis-driver.js';
@@ -17,48 +18,21 @@ const HANDOVER_MS = 2000;
 /** What a cluster answers during a migration, bare or as the client reports it once it has given up. */
 const SLOT_MOVING = /^(TRYAGAIN |ASK |MOVED |Too many Cluster redirections(?!.*(closed|CLUSTERDOWN)))/;
 
-/** One user's client, with what all primitives on it share: the subscriber and the loaded scripts. */
+/** One user's client, with what all primitives on it share: the batcher and the subscriber. */
 export class Backend {
+  readonly batcher: Batcher;
   readonly subscriber: Subscriber;
   /** Until when grants are held back after a Sentinel failover. Zero if there has been none. */
   handoverEndsAt = 0;
-  private readonly digests = new Map<string, string>();
 
   constructor(readonly driver: Driver) {
+    this.batcher = new Batcher(driver);
     this.subscriber = new Subscriber(driver);
     let primary: string | undefined;
     driver.followPrimary((address) => {
       if (primary !== undefined && address !== primary) this.handoverEndsAt = now() + HANDOVER_MS;
       primary = address;
     });
-  }
-
-  /**
-   * Runs one of scripts.ts. The client has the command before this returns, so calls keep their order.
-   * It takes callbacks because each promise on the way of a lock shows in the benchmark.
-   */
-  run(
-    script: string,
-    keys: string[],
-    args: string[],
-    onReply: (reply: unknown) => void,
-    onFailure: (error: unknown) => void,
-    tracked?: Tracked,
-  ): void {
-    const sendWhole = (): void =>
-      void this.driver.send('eval', script, keys, args, tracked).then(onReply, onFailure);
-    const digest = this.digests.get(script);
-    if (digest === undefined) {
-      const { createHash } = process.getBuiltinModule('node:crypto');
-      this.digests.set(script, createHash('sha1').update(script).digest('hex'));
-      return sendWhole();
-    }
-    this.driver
-      .send('evalsha', digest, keys, args, tracked)
-      .then(onReply, (error: Partial<Error> | undefined) => {
-        if (error?.message?.startsWith('NOSCRIPT')) sendWhole();
-        else onFailure(error);
-      });
   }
 
   /** Whether `error` says that a script has not run because its slot is moving to another node. */

@@ -18,7 +18,6 @@ import type { KeyQueue } from './key-queue.js';
 import { ticketName } from './layout.js';
 import { Lease, type LeaseHost, TRUSTED_SHARE } from './lease.js';
 import type { QueueStatus, RenewableWaiter } from './renewals.js';
-import { JOIN } from './scripts.js';
 import type { WakeListener } from './subscriber.js';
 
 /** How often the first waiter of a queue asks Redis, while there is no subscription to wake it. */
@@ -118,13 +117,13 @@ export class Claim extends JointWait<undefined> implements WakeListener, Beating
     const { gaps } = backend.subscriber;
     const args = [this.ticket, String(leaseMs)];
     if (this.ifBusy !== 'wait') args.push('0');
-    backend.run(
-      JOIN,
-      this.keys,
+    backend.batcher.submit({
+      operation: 'JOIN',
+      keys: this.keys,
       args,
-      (reply) => this.joinAnswered(reply, gaps),
-      (error) => this.joinFailed(error),
-    );
+      onReply: (reply) => this.joinAnswered(reply, gaps),
+      onFailure: (error) => this.joinFailed(error),
+    });
   }
 
   private joinAnswered(reply: unknown, gapsBefore: number): void {

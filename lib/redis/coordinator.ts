@@ -17,6 +17,7 @@ import { Heartbeat } from './heartbeat.js';
 import { KeyQueue } from './key-queue.js';
 import type { Terms } from './layout.js';
 import { Lease } from './lease.js';
+import type { Operation } from './operations.js';
 import { Releases } from './releases.js';
 import { Renewals } from './renewals.js';
 import { Spending } from './spending.js';
@@ -125,8 +126,8 @@ export class Coordinator implements ClaimHost {
     return runLeased(this.acquire(request, options), fn, this.identity, options?.holdTimeout);
   }
 
-  /** Runs a script that belongs to no claim. It fails if Redis is silent for one lease. */
-  command(script: string, keys: string[], args: string[]): Promise<void> {
+  /** Runs an operation that belongs to no claim. It fails if Redis is silent for one lease. */
+  command(operation: Operation, keys: string[], args: string[]): Promise<void> {
     return new Promise((resolve, reject) => {
       if (this.isClosed) throw this.closedError();
       const stop = new AbortController();
@@ -136,15 +137,15 @@ export class Coordinator implements ClaimHost {
         stop.abort(cause);
         reject(backendError(this.identity.label, cause));
       };
-      const answered = (): void => {
+      const onReply = (): void => {
         deadline.clear();
         resolve();
       };
-      const failed = (error: unknown): void => {
+      const onFailure = (error: unknown): void => {
         if (!this.backend.isSlotMoving(error)) return giveUp(error);
         sleep(RETRY_AFTER_MS, { signal: stop.signal }).then(send, giveUp);
       };
-      const send = (): void => this.backend.run(script, keys, args, answered, failed);
+      const send = (): void => this.backend.batcher.submit({ operation, keys, args, onReply, onFailure });
       send();
     });
   }
@@ -163,6 +164,8 @@ export class Coordinator implements ClaimHost {
         if (member instanceof Lease) member.close(error);
       }
       this.backend.subscriber.closeIfIdle();
+      // The caller may close the client next, without awaiting this.
+      this.backend.batcher.flush();
     }
     await this.spending.sent;
     await this.releases.close();

@@ -21,6 +21,12 @@ export interface Tracked {
   delivery: (() => Delivery) | undefined;
 }
 
+export interface SendOptions {
+  readonly tracked: Tracked | undefined;
+  /** If a batch fails, its calls are sent one by one. So the client should not retry it for long. */
+  readonly isBatch: boolean;
+}
+
 export interface Driver {
   readonly isCluster: boolean;
   /** Whether the client is connected, as far as it knows. */
@@ -32,7 +38,7 @@ export interface Driver {
     script: string,
     keys: string[],
     args: string[],
-    tracked?: Tracked,
+    options: SendOptions,
   ): Promise<unknown>;
   /** For a Sentinel client: reports its primary's address now, if it has one, and at each later connection. */
   followPrimary(connected: (address: string) => void): void;

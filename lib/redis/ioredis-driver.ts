@@ -52,17 +52,36 @@ function watchPrimaries(client: Ioredis): () => Delivery {
   };
 }
 
+/**
+ * The same cluster, seen with other options. While a slot migrates, Redis refuses a script on several of its keys,
+ * and by default ioredis retries that for 1.6 s. If a later version ignores this view, a batch just waits that long.
+ */
+function withOneRetry(cluster: Ioredis): Ioredis {
+  const options = {
+    ...cluster.options,
+    maxRedirections: 1,
+    retryDelayOnTryAgain: 0,
+    enableAutoPipelining: false,
+  };
+  return new Proxy(cluster, {
+    get: (target, name): unknown => (name === 'options' ? options : Reflect.get(target, name)),
+  });
+}
+
 export function ioredisDriver(client: Ioredis): Driver {
   const isCluster = client.nodes !== undefined;
   const watch = isCluster || client.options?.sentinels ? watchPrimaries : watchServer;
   // Version 5.8 picks a script's automatic pipeline by its digest, not its keys, and so mixes the nodes.
   const needsOwnPipeline = isCluster && client.options?.enableAutoPipelining;
+  const impatient = isCluster ? withOneRetry(client) : undefined;
   return {
     isCluster,
     isReady: () => client.status === 'ready',
     hasEnded: () => client.status === 'end',
-    send(command, script, keys, args, tracked) {
+    send(command, script, keys, args, { tracked, isBatch }) {
       if (tracked) tracked.delivery = watch(client);
+      if (isBatch && impatient && client.status === 'ready')
+        return impatient[command](script, keys.length, keys, args);
       if (needsOwnPipeline) {
         const pipeline = client.pipeline()[command](script, keys.length, keys, args);
         return pipeline.exec().then(([[error, reply]]) => (error ? Promise.reject(error) : reply));

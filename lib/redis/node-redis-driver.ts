@@ -52,34 +52,62 @@ function singleClientOf(client: NodeRedis): NodeRedis | Promise<NodeRedis> {
   return client.getMasterNode ? client._execute(false, (primary) => primary) : client;
 }
 
-/** Only a Sentinel client resends by itself. No event reports that, but each attempt reads `commandOptions`. */
-function watchAttempts(sentinel: NodeRedis, tracked: Tracked): NodeRedis {
+/** A view of a Sentinel client that reports each attempt. No event does that, but each attempt reads `commandOptions`. */
+function reportingAttempts(sentinel: NodeRedis, onAttempt: () => void): NodeRedis {
+  const get = (): unknown => {
+    onAttempt();
+    return sentinel.commandOptions;
+  };
+  return Object.create(sentinel, { commandOptions: { get } }) as NodeRedis;
+}
+
+/** Only a Sentinel client resends by itself. */
+function trackDelivery(sentinel: NodeRedis, tracked: Tracked): NodeRedis {
   const addresses: string[] = [];
   tracked.delivery = () => {
     const attemptsAtLastServer = addresses.filter((address) => address === addresses.at(-1));
     return attemptsAtLastServer.length > 1 ? 'repeated' : 'once';
   };
-  const get = (): unknown => {
-    addresses.push(JSON.stringify(sentinel.getMasterNode!()));
-    return sentinel.commandOptions;
-  };
-  return Object.create(sentinel, { commandOptions: { get } }) as NodeRedis;
+  return reportingAttempts(sentinel, () => addresses.push(JSON.stringify(sentinel.getMasterNode!())));
+}
+
+type Send = (sender: NodeRedis) => Promise<unknown>;
+
+/**
+ * In a Sentinel client of version 5, a command that is waiting for the connection is overtaken by later ones.
+ * So this gives the client a command only when the previous one has reached the connection.
+ */
+function keepingOrder(): (sentinel: NodeRedis, send: Send) => Promise<unknown> {
+  let previousHasStarted: Promise<void> = Promise.resolve();
+  return (sentinel, send) =>
+    new Promise((resolve, reject) => {
+      const turn = previousHasStarted;
+      previousHasStarted = new Promise((started) => {
+        turn
+          .then(() => send(reportingAttempts(sentinel, started)))
+          .finally(started)
+          .then(resolve, reject);
+      });
+    });
 }
 
 export function nodeRedisDriver(client: NodeRedis): Driver {
   const isCluster = 'masters' in client;
   // A cluster of version 4 sends a script to any node, unless it is told the key.
   const needsRouting = isCluster && !client.destroy;
+  const sendInOrder = client.getMasterNode && !hasMethods(client, 'duplicate') ? keepingOrder() : undefined;
   return {
     isCluster,
     isReady: () => client.isReady ?? client.isOpen,
     hasEnded: () => client.isOpen === false,
-    send(command, script, keys, args, tracked) {
+    send(command, script, keys, args, { tracked }) {
       if (needsRouting) {
         return client.sendCommand(keys[0], false, [command, script, String(keys.length), ...keys, ...args]);
       }
-      const sender = tracked && client.getMasterNode ? watchAttempts(client, tracked) : client;
-      return sender[command === 'eval' ? 'eval' : 'evalSha'](script, { keys, arguments: args });
+      const method = command === 'eval' ? 'eval' : 'evalSha';
+      const send: Send = (sender) => sender[method](script, { keys, arguments: args });
+      const sender = tracked && client.getMasterNode ? trackDelivery(client, tracked) : client;
+      return sendInOrder ? sendInOrder(sender, send) : send(sender);
     },
     followPrimary(connected) {
       if (!client.getMasterNode) return;

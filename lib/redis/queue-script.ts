@@ -1,8 +1,8 @@
-// The Lua that the scripts share. A lock key, a semaphore and a rate are each one sorted set, a "queue",
+// The Lua functions that the operations share. A lock key, a semaphore and a rate are each one sorted set, a queue,
 // whose scores fall in three bands:
 //
 //   used            0 or less      minus the weight of the tickets that have been admitted
-//   wait:<ticket>   1 and up       the place in the queue of a ticket that has not
+//   wait:<ticket>   1 and up       the place of a ticket that is still waiting
 //   <ticket>        1e15 and up    when its lease ends, in microseconds of the server's clock
 //
 // A queue is one key, so that expiry or eviction cannot take half of it. A ticket for several keys joins all their
@@ -10,37 +10,62 @@
 // then admits the ticket by itself, so that no script touches a key that it was not given.
 import { CHANNEL_PREFIX } from './layout.js';
 
-/** A fence is the server's time in microseconds. Unlike a counter, that still rises after Redis has lost its data. */
+/**
+ * A fence is the server's time in microseconds. Unlike a counter, that still rises after Redis has lost its data.
+ * A script adds 1 for each grant. A grant takes more than a microsecond, so fences never get ahead of the clock.
+ */
 export const CLOCK = `
 local time = redis.call('TIME')
 local now = time[1] * 1000000 + time[2]
+local fence = now - 1
 `;
 
 export const QUEUE = `
 local LEASES, PAUSE = '1e15', 'pause:0:0:0:0'
 
 -- How many tickets this script may still sweep or admit. If that is too few, the client runs another script.
-local budget = 1000 + 2 * #KEYS
-local unfinished = false
+local budget, unfinished = 1000, false
 
--- Each grant takes the server more than a microsecond, so fences never get ahead of its clock.
-local fence = now - 1
+-- Each call adds a little to the budget, so that a long sweep in one call does not hold up the others.
+local function beginCall(keys)
+  budget, unfinished = budget + 2 * #keys, false
+end
+
 local function nextFence()
   fence = fence + 1
   return fence
 end
 
-local function termsOf(ticket)
-  local weight, limit, interval = string.match(ticket, '^[^:]*:[^:]*:(%d+):(%d+):(%d+)')
-  return tonumber(weight), tonumber(limit), interval * 1000
+-- Returns the time after ms, as a score and as a key's expiry. Formatting a number takes as long as a command.
+local scores, keyExpiries = {}, {}
+local function after(ms)
+  if not scores[ms] then
+    scores[ms] = string.format('%.0f', now + ms * 1000)
+    keyExpiries[ms] = string.format('%.0f', math.ceil(now / 1000) + ms)
+  end
+  return scores[ms], keyExpiries[ms]
 end
 
--- A ticket whose lease has ended is gone, even if the sweep has not reached it.
+-- Returns the weight, the limit, and the interval in milliseconds. Most tickets have the same, so they are kept.
+local knownTerms = {}
+local function termsOf(ticket)
+  local afterClient = string.find(ticket, ':', 1, true)
+  local text = string.sub(ticket, (string.find(ticket, ':', afterClient + 1, true)))
+  local terms = knownTerms[text]
+  if not terms then
+    local weight, limit, interval = string.match(text, '^:(%d+):(%d+):(%d+)')
+    terms = {tonumber(weight), tonumber(limit), tonumber(interval)}
+    knownTerms[text] = terms
+  end
+  return terms[1], terms[2], terms[3]
+end
+
+-- A ticket whose lease has ended counts as gone, even if no sweep has removed it yet.
 local function isLive(key, ticket)
   return (tonumber(redis.call('ZSCORE', key, ticket)) or 0) > now
 end
 
--- Returns the weight that this frees, for advance to subtract, or nil if the ticket was not there.
+-- Returns the weight that this frees, to be passed to advance, or nil if the ticket was not there.
 local function remove(key, ticket)
   local removed = redis.call('ZREM', key, ticket, 'wait:' .. ticket)
   if removed > 0 then return removed == 1 and termsOf(ticket) or 0 end
@@ -50,29 +75,43 @@ local function fits(key, used, weight, limit, interval)
   return used + weight <= limit and not (interval > 0 and isLive(key, PAUSE))
 end
 
-local function firstExpiry(key)
-  return tonumber(redis.call('ZRANGEBYSCORE', key, LEASES, '+inf', 'WITHSCORES', 'LIMIT', '0', '1')[2])
+-- Returns the weight in use, the first waiter's place, and when the first lease ends. Each may be nil.
+local function front(key)
+  local members = redis.call('ZRANGE', key, '0', '1', 'WITHSCORES')
+  local used, index = nil, 1
+  if members[1] == 'used' then used, index = 0 - members[2], 3 end
+  local score = tonumber(members[index + 1])
+  if not score or score >= 1e15 then return used, nil, score end
+  local lease = redis.call('ZRANGEBYSCORE', key, LEASES, '+inf', 'WITHSCORES', 'LIMIT', '0', '1')
+  return used, members[index], tonumber(lease[2])
 end
 
--- Sweeps the tickets whose lease has ended, and admits from the head. Returns the weight in use, whether
--- anybody still waits, and when the first lease ends, which is in the past if the sweep is not done.
+-- Removes the tickets whose lease has ended, and returns the weight that this frees.
+local function sweep(key, hasWaiters)
+  local expired = redis.call('ZRANGEBYSCORE', key, LEASES, now, 'LIMIT', '0', budget)
+  local freed = 0
+  for _, ticket in ipairs(expired) do
+    freed = freed + (hasWaiters and remove(key, ticket) or termsOf(ticket))
+  end
+  -- With no waiters, each of them had been admitted, so one command can remove them all.
+  if not hasWaiters and expired[1] then redis.call('ZREM', key, unpack(expired)) end
+  budget = budget - #expired
+  return freed
+end
+
+-- Sweeps, and then admits waiters from the front. Returns the weight in use, whether anybody still waits, and when
+-- the first lease ends. That time is in the past if the sweep is not done.
 local function advance(key, freed)
-  local expiry = firstExpiry(key)
+  local stored, place, expiry = front(key)
   if expiry and expiry <= now then
-    for _, ticket in ipairs(redis.call('ZRANGEBYSCORE', key, LEASES, now, 'LIMIT', '0', math.max(budget, 0))) do
-      freed = freed + (remove(key, ticket) or 0)
-      budget = budget - 1
-    end
-    expiry = firstExpiry(key)
+    freed = freed + sweep(key, place ~= nil)
+    stored, place, expiry = front(key)
   end
   if not expiry then return 0, false end
 
-  local front = redis.call('ZRANGEBYSCORE', key, '-inf', '(' .. LEASES, 'WITHSCORES', 'LIMIT', '0', '3')
-  local stored = front[1] == 'used' and 0 - front[2]
-  local used, index = (stored or 0) - freed, stored and 3 or 1
-  local place = front[index]
+  local used = (stored or 0) - freed
   while place do
-    -- Before the sweep is done, the head may be dead.
+    -- If the sweep is not done, the first waiter may be dead.
     if budget <= 0 then
       unfinished = true
       break
@@ -82,12 +121,12 @@ local function advance(key, freed)
     if not fits(key, used, weight, limit, interval) then break end
     redis.call('ZREM', key, place)
     -- A rate's grant may be used at any time in its lease, and must count for an interval after that.
-    if interval > 0 then redis.call('ZINCRBY', key, interval, ticket) end
-    -- An ACL may forbid channels. The waiter then finds out by asking.
+    if interval > 0 then redis.call('ZINCRBY', key, interval * 1000, ticket) end
+    -- An ACL may forbid channels. The waiter then finds out by polling.
     local channel = '${CHANNEL_PREFIX}' .. string.match(ticket, '^[^:]*')
     redis.pcall('PUBLISH', channel, string.format('%s %.0f', ticket, nextFence()))
-    used, budget, index = used + weight, budget - 1, index + 2
-    place = front[index] or redis.call('ZRANGEBYSCORE', key, '1', '(' .. LEASES, 'LIMIT', '0', '1')[1]
+    used, budget = used + weight, budget - 1
+    place = redis.call('ZRANGEBYSCORE', key, '1', '(' .. LEASES, 'LIMIT', '0', '1')[1]
   end
   if used ~= stored then redis.call('ZADD', key, 0 - used, 'used') end
   return used, place ~= nil, expiry
@@ -104,7 +143,24 @@ local function expireWithLastLease(key)
   end
 end
 
--- Milliseconds until a waiter must ask again, since no message announces the end of a lease.
+-- Grants a new ticket if there is room and nobody waits, in half the commands of the general way. Almost every call
+-- on a rate ends here. If it returns false, it has changed nothing.
+local function grantIfFree(key, ticket, duration, weight, limit)
+  -- This field and the option GT both came with Redis 7.
+  if not redis.REDIS_VERSION_NUM then return false end
+  local stored, isPaused, isKnown = unpack(redis.call('ZMSCORE', key, 'used', PAUSE, ticket))
+  local used = weight - (stored or 0)
+  if isPaused or isKnown or used > limit then return false end
+  -- This counts the waiters, and the tickets that expired over a second ago. So a sweep takes many at once.
+  if stored and redis.call('ZCOUNT', key, '1', (after(-1000))) > 0 then return false end
+
+  local ends, keyExpiry = after(duration)
+  redis.call('ZADD', key, 0 - used, 'used', ends, ticket)
+  redis.call('PEXPIREAT', key, keyExpiry, stored and 'GT' or 'NX')
+  return true
+end
+
+-- Milliseconds until a waiter must ask again, because no message announces the end of a lease.
 local function askAgainIn(expiry)
   if unfinished then return 0 end
   return math.max(math.ceil(((expiry or now + 3600000000) - now) / 1000), 0)
@@ -118,18 +174,14 @@ local function decidingExpiry(expiry, other, lease)
   return later > now + lease * 500 and math.min(expiry, other) or later
 end
 
--- Renews a ticket that is in every queue. Returns how many it waits in, and when it should ask about those.
-local function renew(ticket, lease, expiries)
+-- Renews a ticket that is in the queue of every key. Returns how many it waits in, and when it should ask again.
+local function renew(keys, ticket, lease, expiries)
   local _, _, interval = termsOf(ticket)
   local waits, expiry = 0, nil
-  for index, key in ipairs(KEYS) do
-    local ends = now + lease * 1000
-    if redis.call('ZSCORE', key, 'wait:' .. ticket) then
-      waits, expiry = waits + 1, decidingExpiry(expiry, expiries[index], lease)
-    else
-      ends = ends + interval
-    end
-    redis.call('ZADD', key, ends, ticket)
+  for index, key in ipairs(keys) do
+    local isWaiting = redis.call('ZSCORE', key, 'wait:' .. ticket)
+    if isWaiting then waits, expiry = waits + 1, decidingExpiry(expiry, expiries[index], lease) end
+    redis.call('ZADD', key, after(isWaiting and lease or lease + interval), ticket)
   end
   return waits, expiry
 end

@@ -10,7 +10,6 @@ import { checkDuration, Coordinator, identifyNamed, keyOf, type Request } from '
 import type { LeaseGuard } from './guard.js';
 import { namedKeys } from './layout.js';
 import { redisPort } from './port.js';
-import { PAUSE } from './scripts.js';
 import type { AnyRedisClient, RedisKeyOptions, RedisRateLimiterOptions } from './types.js';
 
 /**
@@ -105,7 +104,7 @@ export class RedisRateLimiter {
   async pauseFor(ms: number, options?: RedisKeyOptions): Promise<void> {
     const duration = checkDuration('ms', checkNumber('ms', ms, 0));
     checkOptions(options);
-    await this.#coordinator.command(PAUSE, [this.#redisKey(keyOf(options))], [String(duration)]);
+    await this.#coordinator.command('PAUSE', [this.#redisKey(keyOf(options))], [String(duration)]);
   }
 
   /** Rejects this object's waiting calls with `reason`, by default a `CancellationError`. */

@@ -4,10 +4,11 @@ import { now } from '../core/clock.js';
 import { sleep } from '../core/sleep.js';
 import type { Activity } from './activity.js';
 import { type Backend, RETRY_AFTER_MS } from './backend.js';
-import type { Delivery, Tracked } from './driver.js';
+import type { Call } from './batcher.js';
+import type { Delivery } from './driver.js';
 import { messageOf } from './errors.js';
 import type { Beating, Heartbeat, Membership } from './heartbeat.js';
-import { FOUND, LEAVE, RENEW, UNFINISHED } from './scripts.js';
+import { FOUND, type Operation, UNFINISHED } from './operations.js';
 
 /** How long a caller waits for Redis to confirm a release, rounded up to the next beat. */
 const CONFIRM_WITHIN_MS = 500;
@@ -27,10 +28,9 @@ interface ReleaseHost {
 type OnAnswer = (wasLost: boolean) => void;
 
 /** One command, with its retries. It is timed by the heartbeat, which saves a timer for each release. */
-class Release implements Beating, Tracked {
+class Release implements Beating, Call {
   /** Resolves when Redis has answered, or when it is no use to wait for that. Retries may go on afterwards. */
   readonly confirmed: Promise<void>;
-  delivery: (() => Delivery) | undefined = undefined;
   private resolve!: () => void;
   private membership: Membership | undefined;
   private beats = 0;
@@ -39,9 +39,9 @@ class Release implements Beating, Tracked {
   constructor(
     private readonly host: ReleaseHost,
     private readonly stopRetries: AbortSignal,
-    private readonly script: string,
-    private readonly keys: string[],
-    private readonly args: string[],
+    readonly operation: Operation,
+    readonly keys: string[],
+    readonly args: string[],
     private onAnswer: OnAnswer | undefined,
   ) {
     this.confirmed = new Promise((resolve) => {
@@ -51,15 +51,16 @@ class Release implements Beating, Tracked {
     host.activity.begin();
   }
 
+  get tickets(): number {
+    return this.args.length;
+  }
+
+  get tracksDelivery(): boolean {
+    return this.onAnswer !== undefined;
+  }
+
   send(): void {
-    this.host.backend.run(
-      this.script,
-      this.keys,
-      this.args,
-      (reply) => this.answered(Number(reply)),
-      (error) => this.failed(error),
-      this,
-    );
+    this.host.backend.batcher.submit(this);
   }
 
   beat(): void {
@@ -67,16 +68,16 @@ class Release implements Beating, Tracked {
     this.beats++;
   }
 
-  private answered(reply: number): void {
-    if (reply & UNFINISHED) this.finishAdmitting();
-    const delivery = this.delivery?.();
+  onReply(reply: unknown, delivery: Delivery): void {
+    const flags = Number(reply);
+    if (flags & UNFINISHED) this.finishAdmitting();
     // The second copy of a command finds no ticket, because the first copy removed it.
-    const wasMissing = !(reply & FOUND) && delivery !== 'repeated';
+    const wasMissing = !(flags & FOUND) && delivery !== 'repeated';
     this.onAnswer?.(wasMissing || delivery === 'deposed');
     this.confirm();
   }
 
-  private failed(error: unknown): void {
+  onFailure(error: unknown): void {
     const isSlotMoving = this.host.backend.isSlotMoving(error);
     if (isSlotMoving && this.keys.length > 1) return this.sendKeyByKey();
     if (!isSlotMoving && !NOT_RUN.test(messageOf(error))) {
@@ -90,8 +91,8 @@ class Release implements Beating, Tracked {
 
   /** The keys of a migrating slot may be on two nodes. They need not be released in one step. */
   private sendKeyByKey(): void {
-    const { host, stopRetries, script, args, onAnswer } = this;
-    const parts = this.keys.map((key) => new Release(host, stopRetries, script, [key], args, onAnswer));
+    const { host, stopRetries, operation, args, onAnswer } = this;
+    const parts = this.keys.map((key) => new Release(host, stopRetries, operation, [key], args, onAnswer));
     for (const part of parts) part.send();
     void Promise.all(parts.map((part) => part.confirmed)).then(() => this.confirm());
   }
@@ -108,11 +109,17 @@ class Release implements Beating, Tracked {
   /** One script admits a limited number of waiters. If this fails, their own renewals admit the rest. */
   private finishAdmitting(): void {
     const { backend, leaseMs } = this.host;
-    const answered = (reply: unknown): void => {
+    const onReply = (reply: unknown): void => {
       const [askAgainIn] = reply as unknown[];
       if (Number(askAgainIn) === 0) this.finishAdmitting();
     };
-    backend.run(RENEW, this.keys, [String(leaseMs)], answered, ignore);
+    backend.batcher.submit({
+      operation: 'RENEW',
+      keys: this.keys,
+      args: [String(leaseMs)],
+      onReply,
+      onFailure: ignore,
+    });
   }
 
   private confirm(): void {
@@ -131,12 +138,12 @@ export class Releases {
 
   /** Releases or withdraws a ticket. */
   leave(keys: string[], ticket: string, onAnswer?: OnAnswer): Promise<void> {
-    return this.send(LEAVE, keys, [ticket], onAnswer);
+    return this.send('LEAVE', keys, [ticket], onAnswer);
   }
 
   /** Resolves when Redis has confirmed the command, or has been silent for too long. It never rejects. */
-  send(script: string, keys: string[], args: string[], onAnswer?: OnAnswer): Promise<void> {
-    const release = new Release(this.host, this.stopping.signal, script, keys, args, onAnswer);
+  send(operation: Operation, keys: string[], args: string[], onAnswer?: OnAnswer): Promise<void> {
+    const release = new Release(this.host, this.stopping.signal, operation, keys, args, onAnswer);
     release.send();
     return release.confirmed;
   }

@@ -1,16 +1,8 @@
-// Renews leases in as few scripts as the hash slots allow. A waiter needs all its keys in one script, to
-// learn whether it holds. A holder does not, so holders of different keys share one.
+// Renews the tickets of holders and waiters. A waiter's renewal also finds out whether its turn has come.
 import { now } from '../core/clock.js';
 import type { Backend } from './backend.js';
-import { addToGroup, BATCH_SIZE, batchesOf } from './batches.js';
-import { hashTagOf } from './layout.js';
-import { KEEP, RENEW } from './scripts.js';
-
-/**
- * While a slot migrates, a script on several of its keys is refused, and ioredis takes 1.6 s to say so. That
- * would cost short leases, so on a cluster up to this many keys have a script each.
- */
-const KEYS_RENEWED_APART = 64;
+import { BATCH_SIZE } from './batcher.js';
+import { addToGroup, chunksOf } from './groups.js';
 
 /** How a waiter's ticket stood on the server. */
 export interface QueueStatus {
@@ -42,16 +34,8 @@ function isWaiter(member: Renewable): member is RenewableWaiter {
   return member.renewsAs === 'waiter';
 }
 
-/** One key of a holder. `unanswered` counts down over all of them. */
-interface HeldKey {
-  readonly key: string;
-  readonly holder: Renewable;
-  readonly ticket: string;
-  readonly progress: { unanswered: number };
-}
-
 export class Renewals {
-  private readonly due = new Set<Renewable>();
+  private due = new Set<Renewable>();
 
   constructor(
     private readonly backend: Backend,
@@ -59,84 +43,67 @@ export class Renewals {
     private readonly interval: number,
   ) {}
 
-  /** Renews `member` in a microtask, together with the others that are asked for until then. */
+  /** Renews `member` in a microtask, once, together with all others that are requested until then. */
   request(member: Renewable): void {
     if (this.due.size === 0) void Promise.resolve().then(() => this.sendDue());
     this.due.add(member);
   }
 
   private sendDue(): void {
-    const waitersByKeys = new Map<string, RenewableWaiter[]>();
-    const heldBySlot = new Map<string, HeldKey[]>();
-    for (const member of this.due) {
-      if (!member.renewsAs) continue;
-      const { keys, ticket } = member;
-      if (isWaiter(member)) {
-        addToGroup(waitersByKeys, JSON.stringify(keys), member);
-      } else {
-        const progress = { unanswered: keys.length };
-        for (const key of keys)
-          addToGroup(heldBySlot, hashTagOf(key), { key, holder: member, ticket, progress });
-      }
-    }
-    this.due.clear();
     const sentAt = now();
-    for (const held of heldBySlot.values()) {
-      if (this.backend.driver.isCluster && held.length <= KEYS_RENEWED_APART) this.keepApart(held, sentAt);
-      else for (const batch of batchesOf(held)) this.keep(batch, sentAt);
+    // Waiters for the same keys share a call, so that Redis sweeps those queues only once.
+    const waitersByKeys = new Map<string, RenewableWaiter[]>();
+    for (const member of this.due) {
+      if (isWaiter(member)) addToGroup(waitersByKeys, JSON.stringify(member.keys), member);
+      else if (member.renewsAs === 'holder') this.renewHolder(member, sentAt);
     }
+    this.due = new Set();
     for (const waiters of waitersByKeys.values()) {
-      const size = Math.ceil(BATCH_SIZE / waiters[0]!.keys.length);
-      for (const batch of batchesOf(waiters, size)) this.renew(batch, sentAt);
+      const { keys } = waiters[0]!;
+      const chunkSize = Math.max(Math.floor(BATCH_SIZE / keys.length), 1);
+      for (const chunk of chunksOf(waiters, chunkSize)) this.renewWaiters(keys, chunk, sentAt);
     }
   }
 
-  private keepApart(held: HeldKey[], sentAt: number): void {
-    const byKey = new Map<string, HeldKey[]>();
-    for (const entry of held) addToGroup(byKey, entry.key, entry);
-    for (const batch of byKey.values()) this.keep(batch, sentAt);
+  /** Each key is a call of its own, because the keys of a migrating slot may be on two nodes. */
+  private renewHolder(holder: Renewable, sentAt: number): void {
+    const { keys, ticket } = holder;
+    const args = [ticket, String(this.leaseMs + this.interval)];
+    let keysLeft = keys.length;
+    const onReply = (reply: unknown): void => {
+      // A claim that has queued again since has a new ticket, and this answer says nothing about that.
+      if (holder.ticket !== ticket) return;
+      if (Number(reply) === 0) return holder.holdRenewed(sentAt, false);
+      keysLeft--;
+      if (keysLeft === 0) holder.holdRenewed(sentAt, true);
+    };
+    const onFailure = (error: unknown): void => holder.renewalFailed(error);
+    for (const key of keys) {
+      this.backend.batcher.submit({ operation: 'KEEP', keys: [key], args, onReply, onFailure });
+    }
   }
 
-  private keep(batch: HeldKey[], sentAt: number): void {
-    const keys = batch.map(({ key }) => key);
-    this.backend.run(
-      KEEP,
+  private renewWaiters(keys: string[], waiters: RenewableWaiter[], sentAt: number): void {
+    const asked = waiters.map((waiter) => ({ waiter, ticket: waiter.ticket, admissions: waiter.admissions }));
+    const onReply = (reply: unknown): void => {
+      const [askAgainIn, ...outcomes] = (reply as unknown[]).map(Number) as [number, ...number[]];
+      let missedMessage = false;
+      asked.forEach(({ waiter, ticket, admissions }, index) => {
+        if (waiter.ticket !== ticket) return;
+        const outcome = outcomes[index]!;
+        // A waiter for several keys asks even after its messages, so only one that got none has missed any.
+        if (outcome > 0 && isWaiter(waiter) && waiter.admissions === 0) missedMessage = true;
+        waiter.waitRenewed({ sentAt, admissions, outcome, askAgainIn });
+      });
+      if (missedMessage) this.backend.subscriber.missedMessage();
+    };
+    this.backend.batcher.submit({
+      operation: 'RENEW',
       keys,
-      [String(this.leaseMs + this.interval), ...batch.map(({ ticket }) => ticket)],
-      (reply) =>
-        batch.forEach(({ holder, ticket, progress }, index) => {
-          if (holder.ticket !== ticket) return;
-          if (Number((reply as unknown[])[index]) === 0) holder.holdRenewed(sentAt, false);
-          else if (--progress.unanswered === 0) holder.holdRenewed(sentAt, true);
-        }),
-      (error) => {
-        const spansKeys = keys.some((key) => key !== keys[0]);
-        if (spansKeys && this.backend.isSlotMoving(error)) this.keepApart(batch, sentAt);
-        else for (const { holder } of batch) holder.renewalFailed(error);
-      },
-    );
-  }
-
-  private renew(batch: RenewableWaiter[], sentAt: number): void {
-    const asked = batch.map((waiter) => ({ waiter, ticket: waiter.ticket, admissions: waiter.admissions }));
-    this.backend.run(
-      RENEW,
-      batch[0]!.keys,
-      [String(this.leaseMs), ...asked.map(({ ticket }) => ticket)],
-      (reply) => {
-        const [askAgainIn, ...outcomes] = (reply as unknown[]).map(Number) as [number, ...number[]];
-        let foundGrant = false;
-        asked.forEach(({ waiter, ticket, admissions }, index) => {
-          // One that has queued again since has a new ticket, of which this says nothing.
-          if (waiter.ticket !== ticket) return;
-          const outcome = outcomes[index]!;
-          // A waiter for several keys always has to ask, so that is no sign of a lost message.
-          foundGrant ||= isWaiter(waiter) && outcome > 0 && waiter.admissions === 0;
-          waiter.waitRenewed({ sentAt, admissions, outcome, askAgainIn });
-        });
-        if (foundGrant) this.backend.subscriber.missedMessage();
-      },
-      (error) => batch.forEach((waiter) => waiter.renewalFailed(error)),
-    );
+      args: [String(this.leaseMs), ...asked.map(({ ticket }) => ticket)],
+      tickets: asked.length,
+      onReply,
+      onFailure: (error) => waiters.forEach((waiter) => waiter.renewalFailed(error)),
+    });
   }
 }

@@ -2,10 +2,10 @@
 // interval must start after the caller has acted on the grant.
 import { sleep } from '../core/sleep.js';
 import type { Backend } from './backend.js';
-import { addToGroup, batchesOf } from './batches.js';
+import { BATCH_SIZE } from './batcher.js';
+import { addToGroup, chunksOf } from './groups.js';
 import { type Terms, ticketName } from './layout.js';
 import type { Releases } from './releases.js';
-import { SET_COST, SPEND } from './scripts.js';
 
 /** Redis adds up costs as doubles. A cost above the limit is cut down to this, so that the sum stays exact. */
 const HIGHEST_COST = 2 ** 40;
@@ -29,8 +29,8 @@ export interface SpentGrant {
 export class Spending {
   /** While something is waiting to be sent, resolves when it has been sent. */
   sent: Promise<void> | undefined = undefined;
-  private readonly ticketsByKey = new Map<string, string[]>();
-  private readonly newCosts = new Map<SpentGrant, number>();
+  private ticketsByKey = new Map<string, string[]>();
+  private newCosts = new Map<SpentGrant, number>();
 
   constructor(private readonly host: SpendingHost) {}
 
@@ -56,11 +56,12 @@ export class Spending {
   private send(): void {
     this.sent = undefined;
     for (const [key, tickets] of this.ticketsByKey) {
-      for (const batch of batchesOf(tickets)) void this.host.releases.send(SPEND, [key], batch);
+      for (const chunk of chunksOf(tickets, BATCH_SIZE)) void this.host.releases.send('SPEND', [key], chunk);
     }
     for (const [grant, cost] of this.newCosts) this.sendCost(grant, cost);
-    this.ticketsByKey.clear();
-    this.newCosts.clear();
+    // New maps, as in `Batcher.flush`.
+    this.ticketsByKey = new Map();
+    this.newCosts = new Map();
   }
 
   private sendCost(grant: SpentGrant, cost: number): void {
@@ -68,7 +69,7 @@ export class Spending {
     const ticket = ticketName(backend.subscriber.id, backend.subscriber.nextSerial(), cost, terms);
     const replaced = grant.tickets;
     grant.tickets = [...replaced, ticket];
-    void releases.send(SET_COST, [grant.key], [ticket, ...replaced], () => {
+    void releases.send('SET_COST', [grant.key], [ticket, ...replaced], () => {
       const index = grant.tickets.indexOf(ticket);
       if (index > 0) grant.tickets = grant.tickets.slice(index);
     });

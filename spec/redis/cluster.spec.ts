@@ -62,6 +62,20 @@ describeRedis('a Redis Cluster of three primaries', () => {
       expect(await rig.keys()).toEqual([]);
     });
 
+    test("a turn's calls share a script only within a hash slot", async () => {
+      const client = await rig.client();
+      const locks = rig.closing(new RedisKeyedMutex(client));
+      const semaphore = rig.closing(new RedisSemaphore(client, 'pool', 1));
+      const keys = Array.from({ length: 60 }, (_, key) => key);
+      const permits = await Promise.all(keys.map((key) => semaphore.acquire({ key })));
+      const before = await rig.scriptCalls();
+      const guards = await Promise.all(keys.map((key) => locks.lock(key)));
+      expect((await rig.scriptCalls()) - before).toBeLessThan(10);
+      await Promise.all([...permits, ...guards].map((guard) => guard.release()));
+      expect(await rig.keys()).toEqual([]);
+      expect(String(await cluster.onPrimaries('INFO', 'errorstats'))).not.toContain('CROSSSLOT');
+    });
+
     if (flavor === pipelining) return;
 
     test("the manual's ACL user can do everything", async () => {
@@ -108,10 +122,28 @@ describeRedis('a Redis Cluster of three primaries', () => {
       await rig.idle();
     });
 
+    test('batches of single keys are not retried through a migration, and lose no lease', async () => {
+      const all = await mutexes();
+      const keysOf = (index: number) => Array.from({ length: 10 }, (_, key) => `${index}/${key}`);
+      const held = await Promise.all(
+        all.flatMap((locks, index) => keysOf(index).map((key) => locks.lock(key))),
+      );
+      const migration = await cluster.startMigration(LOCKS);
+      for (const index of all.keys()) await migration.moveKey(`${LOCKS}${index}/5`);
+      await Promise.all(held.map((guard) => guard.release()));
+      // Sixteen retries of ioredis would take longer than the second that "now or never" allows.
+      const guards = await Promise.all(
+        all.flatMap((locks, index) => keysOf(index).map((key) => locks.lock(key, { timeout: 0 }))),
+      );
+      await Promise.all(guards.map((guard) => guard.release()));
+      expect([...held, ...guards].flatMap(({ signal }) => signal.reason ?? [])).toEqual([]);
+      expect(await rig.keys()).toEqual([]);
+      await migration.finish();
+    });
+
     test('holders whose keys are on two nodes keep them past a lease, and can release them', async () => {
       const lease = 4000;
       const all = await mutexes(() => ({ lease }));
-      // Too many to be renewed one by one from the start.
       const keysOf = (index: number) =>
         Array.from({ length: index % 2 ? 2 : 70 }, (_, key) => `${index}/${key}`);
       const guards = await Promise.all(all.map((locks, index) => locks.lockAll(keysOf(index))));

@@ -1,4 +1,4 @@
-// Processes on version 0.1.0 share their keys with this one. What is in recorded/ was taken from that build,
+// Processes on versions 0.1.0 and 0.2.0 share their keys with this one. What is in recorded/ was taken from those builds,
 // and must never be changed to make a spec pass.
 import { readFileSync } from 'node:fs';
 import { expect, test } from '@jest/globals';
@@ -11,11 +11,13 @@ import { describeRedis, Rig, until } from './support/rig.js';
 import { transcribe } from './support/transcript.js';
 
 const HOUR = 3_600_000;
-const recorded = (name: string) => JSON.parse(readFileSync(`spec/redis/recorded/${name}-0.1.0.json`, 'utf8'));
-const releasedLines: Record<string, string[]> = recorded('scripts');
-const released = (name: string) => releasedLines[name]!.join('\n');
+const recorded = (name: string, version = '0.1.0') =>
+  JSON.parse(readFileSync(`spec/redis/recorded/${name}-${version}.json`, 'utf8'));
+const releasedLines = { '0.1.0': recorded('scripts'), '0.2.0': recorded('scripts', '0.2.0') };
+const released = (name: string, version: keyof typeof releasedLines = '0.1.0'): string =>
+  releasedLines[version][name].join('\n');
 
-describeRedis('beside version 0.1.0', () => {
+describeRedis('beside earlier versions', () => {
   const rig = new Rig();
   const run = (script: string, keys: string[], ...args: (string | number)[]): Promise<any> =>
     rig.admin.eval(script, keys.length, ...keys, ...args);
@@ -98,14 +100,14 @@ describeRedis('beside version 0.1.0', () => {
     ['a semaphore', 4, 0],
     ['a rate', 4, 2 * HOUR],
   ])(
-    '%s: any mix of the scripts of both leaves what the released ones alone would',
+    '%s: any mix of the scripts of all versions leaves what those of 0.1.0 alone would',
     async (_kind, limit, linger) => {
       const step = fc.record({
         action: fc.constantFrom('wait', 'wait', 'try', 'resend', 'renew', 'leave', 'expire', 'spend'),
         keys: fc.constantFrom(...(limit === 1 ? [['a'], ['b'], ['a', 'b']] : [['a']])),
         weight: fc.integer({ min: limit === 1 ? 1 : 0, max: limit }),
         pick: fc.nat(),
-        isNew: fc.constantFrom(true, true, false),
+        version: fc.constantFrom(...(['current', 'current', '0.1.0', '0.2.0'] as const)),
       });
       const lineOf = async (key: string) => {
         const members = (await rig.admin.zrange(key, '0', '-1')).sort();
@@ -120,13 +122,17 @@ describeRedis('beside version 0.1.0', () => {
         numRuns: 8,
       })) {
         const calls: { ticket: string; keys: string[] }[] = [];
-        for (const [serial, { action, keys, weight, pick, isNew }] of steps.entries()) {
+        for (const [serial, { action, keys, weight, pick, version }] of steps.entries()) {
           const isFirst = action === 'wait' || action === 'try' || calls.length === 0;
           if (isFirst) calls.push({ ticket: `c:${serial}:${weight}:${limit}:${linger}`, keys });
           const call = calls[isFirst ? calls.length - 1 : pick % calls.length]!;
           for (const side of ['released', 'mixed']) {
             const script = (name: 'JOIN' | 'RENEW' | 'LEAVE' | 'SPEND') =>
-              side === 'mixed' && isNew ? scripts[name] : released(name);
+              side === 'released'
+                ? released(name)
+                : version === 'current'
+                  ? scripts[name]
+                  : released(name, version);
             const redisKeys = call.keys.map((key) => `${side}:${key}`);
             if (action === 'expire') {
               for (const key of redisKeys) await rig.admin.zadd(key, 'XX', 1e15, call.ticket);

@@ -1,5 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { expect } from '@jest/globals';
+import { portOf } from '../../../lib/core/source.js';
 import { RedisKeyedMutex, RedisRateLimiter, RedisSemaphore } from '../../../lib/redis/index.js';
 import type { Deployment } from './deployments.js';
 import { type Rig, until } from './rig.js';
@@ -31,7 +32,12 @@ export async function useEverything(rig: Rig, client: any) {
     ...guards.map((guard) => guard.release()),
   ]);
   await Promise.all(waits);
-  await locks.withLock('a', () => {});
+  // Enough calls in one turn to make a batch.
+  await Promise.all(['a', 'b', 'c', 'd', 'e'].map((key) => locks.withLock(key, () => {})));
+  const grant = await portOf(rate)!.ask({ weight: 1, signal: new AbortController().signal, onQueued() {} });
+  grant.start();
+  grant.setCost(0);
+  await rate.close();
   await until(async () => (await rig.keys()).length === 0);
   for (const { admin } of rig.deployment.nodes) {
     expect(String(await admin.call('ACL', 'LOG'))).not.toMatch(/context,lua/);

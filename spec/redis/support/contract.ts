@@ -223,6 +223,19 @@ export function testContract(rig: Rig) {
     });
   });
 
+  test('the calls of one turn are served in order, however they are split into scripts', async () => {
+    const locks = await rig.locks();
+    const calls = Array.from({ length: 40 }, (_, index) => index);
+    const takeTurns = async () => {
+      const entered: number[] = [];
+      await Promise.all(calls.map((index) => locks.withLock('k', () => entered.push(index))));
+      return entered;
+    };
+    // A call whose script is not loaded yet can be overtaken.
+    await takeTurns();
+    expect(await takeTurns()).toEqual(calls);
+  });
+
   test('keys taken in opposite orders do not deadlock', async () => {
     const [a, b] = [await rig.locks(), await rig.locks()];
     const runs = Array.from({ length: 20 }, () => [

@@ -79,6 +79,16 @@ export class SingleServer extends Deployment {
   }
 }
 
+/** One node that has every slot. To a plain client it looks like a proxy in front of a cluster. */
+export class OneNodeCluster extends Deployment {
+  protected async start() {
+    const node = await this.startNode(['--cluster-enabled', 'yes']);
+    this.primaries.push(node);
+    await call(node, 'CLUSTER', 'ADDSLOTS', ...Array.from({ length: 16_384 }, (_, slot) => slot));
+    await until(async () => (await call(node, 'CLUSTER', 'INFO')).includes('cluster_state:ok'), SET_UP_MS);
+  }
+}
+
 /** Three primaries, of which the first has a replica. */
 export class RedisCluster extends Deployment {
   protected async start() {
