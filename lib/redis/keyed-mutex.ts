@@ -7,6 +7,9 @@ import { Coordinator, type Request } from './coordinator.js';
 import { lockKeys } from './layout.js';
 import type { AnyRedisClient, RedisGuard, RedisKeyedMutexOptions } from './types.js';
 
+/** The `redis` package passes a script's keys as the arguments of one call, and overflows the stack soon after this. */
+const MOST_KEYS = 100_000;
+
 /**
  * A `KeyedMutex` that holds across processes. Waiters are served in the order in which they reached Redis.
  * Keys are strings of at most 1,024 characters, or finite numbers, and compare as strings.
@@ -72,7 +75,8 @@ export class RedisKeyedMutex {
 
   /**
    * Waits for all of `keys`, and holds them under one guard. Such calls cannot deadlock with each other,
-   * whatever the order of their keys. Duplicates count once. Keys of different shards are a `RangeError`.
+   * whatever the order of their keys. Duplicates count once. More than 100,000 keys, or keys of different
+   * shards, are a `RangeError`.
    *
    * Cancellation: an abort or timeout takes no key, and frees those that the call had reserved.
    */
@@ -126,6 +130,8 @@ export class RedisKeyedMutex {
     const isIterable = typeof keys === 'object' && typeof keys?.[Symbol.iterator] === 'function';
     const distinct = new Set(isIterable ? Array.from(keys, textKey) : []);
     if (distinct.size === 0) throw badArgument('keys', 'an array or other iterable of one key or more', keys);
+    if (distinct.size > MOST_KEYS)
+      throw badArgument('the number of keys', `at most ${MOST_KEYS}`, distinct.size, RangeError);
     const shards = new Set(Array.from(distinct, (key) => this.#shardOf(key)));
     // Refuse on a single server too, or the program would only start to fail when it moves to a cluster.
     if (shards.size > 1) {

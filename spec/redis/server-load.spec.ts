@@ -6,7 +6,7 @@ import { JOIN } from '../../lib/redis/scripts.js';
 import { track } from '../support/async.js';
 import { runScript } from '../support/child.js';
 import { createDocumentedUser, useEverything } from './support/acl.js';
-import { flavors, host, olderFlavors } from './support/clients.js';
+import { flavors, host, nodeRedis, olderFlavors } from './support/clients.js';
 import { describeRedis, failure, Rig, until } from './support/rig.js';
 
 const HOUR = 3_600_000;
@@ -116,6 +116,16 @@ describeRedis('the work of the server', () => {
     expect(lost).toBe(0);
     expect(renewed).toBeGreaterThanOrEqual(100_000);
     expect(renewed / scripts).toBeGreaterThan(450);
+  });
+
+  test('lockAll takes as many keys as its limit on the redis package, and names the limit beyond that', async () => {
+    const client = await rig.client(undefined, undefined, nodeRedis);
+    const locks = rig.closing(new RedisKeyedMutex(client, { lease: 120_000 }));
+    expect(String(await failure(locks.lockAll(numbers(140_000))))).toBe(
+      'RangeError: the number of keys must be at most 100000, got 140000',
+    );
+    await locks.lockAll([...numbers(100_000), 0]);
+    expect(await rig.admin.dbsize()).toBe(100_000);
   });
 
   test('in a batch of holders, only the one whose key is gone loses its lease', async () => {
