@@ -5,10 +5,14 @@ import { tmpdir } from 'node:os';
 import type { Redis } from 'ioredis';
 import type { Workload } from '../harness/workload.js';
 
+export interface ClientOptions {
+  enableAutoPipelining?: boolean;
+}
+
 const host = '127.0.0.1';
 
 /** Starts a server that ends with this process, and gives a way to connect to it. */
-export async function startServer(): Promise<() => Promise<Redis>> {
+export async function startServer(): Promise<(options?: ClientOptions) => Promise<Redis>> {
   const probe = createServer().listen(0, host);
   await once(probe, 'listening');
   const { port } = probe.address() as AddressInfo;
@@ -22,8 +26,8 @@ export async function startServer(): Promise<() => Promise<Redis>> {
     server.on('exit', () => reject(new Error('redis-server did not start')));
   });
   const { Redis } = await import('ioredis');
-  return async () => {
-    const client = new Redis({ host, port });
+  return async (options) => {
+    const client = new Redis({ host, port, ...options });
     await once(client, 'ready');
     return client;
   };

@@ -1,8 +1,9 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import type { Redis } from 'ioredis';
-import { expectEqual, timePerOperation } from '../harness/measure.js';
+import type { RedisGuard } from 'unpark/redis';
+import { expectEqual } from '../harness/measure.js';
 import { nextTurn } from '../harness/turns.js';
-import { type Figures, ourFigure, speedup, type Workload } from '../harness/workload.js';
+import { type Figures, ourFigure, type Workload } from '../harness/workload.js';
 import { ifServer, startServer } from '../redis/server.js';
 
 const HOUR = 3_600_000;
@@ -17,20 +18,33 @@ async function statistic(client: Redis, commands: string, field: 'calls' | 'usec
 
 const scriptMicros = (client: Redis): Promise<number> => statistic(client, 'eval|evalsha', 'usec');
 
+async function connectWithSlowLog(): Promise<Redis> {
+  const client = await (await startServer())();
+  await client.config('SET', 'slowlog-log-slower-than', 100, 'slowlog-max-len', 10_000);
+  return client;
+}
+
+async function longestScriptMs(client: Redis): Promise<number> {
+  const log = (await client.slowlog('GET', 10_000)) as [number, number, number, string[]][];
+  const scripts = log.filter(([, , , [command]]) => /^eval/i.test(command!));
+  return Math.max(0, ...scripts.map(([, , micros]) => micros / 1000));
+}
+
 /** The server's time for each of 10n items, and as `tenfold` its time for all of them over that for n. */
 async function serverGrowth(
   n: number,
   micros: (client: Redis, size: number) => Promise<number>,
 ): Promise<Figures> {
-  const client = await (await startServer())();
-  await client.config('SET', 'slowlog-log-slower-than', 100, 'slowlog-max-len', 10_000);
+  const client = await connectWithSlowLog();
   await nextTurn();
   await micros(client, n);
   const small = await micros(client, n);
   const large = await micros(client, 10 * n);
-  const log = (await client.slowlog('GET', 10_000)) as [number, number, number, string[]][];
-  const scripts = log.filter(([, , , [command]]) => /^eval/i.test(command!)).map(([, , time]) => time / 1000);
-  return { ns: (large * 1000) / (10 * n), tenfold: large / small, longestScriptMs: Math.max(0, ...scripts) };
+  return {
+    ns: (large * 1000) / (10 * n),
+    tenfold: large / small,
+    longestScriptMs: await longestScriptMs(client),
+  };
 }
 
 /** The first key is held under a short lease, which keeps the waiter asking. */
@@ -79,50 +93,38 @@ async function sweep(client: Redis, size: number): Promise<number> {
   return micros;
 }
 
-type TryTake = (key: string) => Promise<boolean>;
-type RateOn = (client: Redis, limit: number, seconds: number) => Promise<TryTake>;
+/** Takes many holds at once. `waits` are calls that go through when the guards have been released. */
+type Burst = (client: Redis) => Promise<{ guards: RedisGuard[]; waits: Promise<unknown>[] }>;
 
-const unpark: RateOn = async (client, limit, seconds) => {
-  const { RedisRateLimiter } = await import('unpark/redis');
-  const rate = new RedisRateLimiter(client, 'api', { limit, interval: seconds * 1000 });
-  return (key) => rate.tryAcquire({ key });
+const lockBurst: Burst = async (client) => {
+  const locks = new (await import('unpark/redis')).RedisKeyedMutex(client);
+  return { guards: await Promise.all(numbers(100_000).map((key) => locks.lock(key))), waits: [] };
 };
 
-const flexible: RateOn = async (storeClient, points, duration) => {
-  const { RateLimiterRedis } = await import('rate-limiter-flexible');
-  const rate = new RateLimiterRedis({ storeClient, points, duration });
-  return (key) =>
-    rate.consume(key).then(
-      () => true,
-      (refusal: unknown) => (refusal instanceof Error ? Promise.reject(refusal) : false),
-    );
+const tenantBurst: Burst = async (client) => {
+  const semaphore = new (await import('unpark/redis')).RedisSemaphore(client, 'pool', 1);
+  const tenants = numbers(30_000);
+  const guards = Promise.all(tenants.map((key) => semaphore.acquire({ key })));
+  const waits = tenants.map((key) => semaphore.withPermit(() => {}, { key }));
+  return { guards: await guards, waits };
 };
 
-/** The time for a grant, over 1,000 tenants. Then one tenant opens its window, and is eager towards the end of it. */
-async function keyedRate(rateOn: RateOn): Promise<Figures> {
-  const client = await (await startServer())();
-  const roomy = await rateOn(client, 1_000_000, 1);
-  const { ns } = await timePerOperation(1000, () =>
-    Promise.all(
-      numbers(50).map(async (lane) => {
-        for (let key = lane; key < 1000; key += 50)
-          expectEqual('granted', await roomy(`tenant ${key}`), true);
-      }),
-    ),
-  );
-
-  const limit = 100;
-  const tight = await rateOn(client, limit, 1);
+/** The time to take each hold. They are then kept for longer than the default lease. */
+async function burst(take: Burst): Promise<Figures> {
+  const client = await connectWithSlowLog();
   await nextTurn();
-  const grants: number[] = [];
-  const take = async (): Promise<unknown> => (await tight('eager')) && grants.push(performance.now());
-  await take();
-  await delay(800);
-  while (performance.now() < grants[0]! + 1300) await take();
-  const inWindowFrom = (start: number): number =>
-    grants.filter((at) => start <= at && at < start + 1000).length;
-  return { ns, mostInWindow: Math.max(...grants.map(inWindowFrom)) };
+  const start = performance.now();
+  const { guards, waits } = await take(client);
+  const ns = ((performance.now() - start) * 1e6) / guards.length;
+  await delay(11_000);
+  await Promise.all([...guards.map((guard) => guard.release()), ...waits]);
+  expectEqual('keys when idle', await client.dbsize(), 0);
+  const lost = guards.filter(({ signal }) => signal.aborted).length;
+  return { ns, lost, longestScriptMs: await longestScriptMs(client) };
 }
+
+const LONGEST_SCRIPT = ourFigure('longestScriptMs', 'longest script, ms', 50);
+const BURST_GOALS = [ourFigure('lost', 'leases lost', 0), LONGEST_SCRIPT];
 
 const growth = (
   id: string,
@@ -133,10 +135,7 @@ const growth = (
   id,
   title,
   contenders: { unpark: () => serverGrowth(n, micros) },
-  goals: [
-    ourFigure('tenfold', 'server time at 10n, × that at n', 25),
-    ourFigure('longestScriptMs', 'longest script, ms', 50),
-  ],
+  goals: [ourFigure('tenfold', 'server time at 10n, × that at n', 25), LONGEST_SCRIPT],
 });
 
 export const workloads: Workload[] = ifServer([
@@ -154,16 +153,17 @@ export const workloads: Workload[] = ifServer([
     sweep,
   ),
   {
-    id: 'redis-keyed-rate',
-    title: 'Redis: a rate for each of 1,000 tenants, 50 calls at a time',
-    contenders: { unpark: () => keyedRate(unpark), 'rate-limiter-flexible': () => keyedRate(flexible) },
-    goals: [
-      { ...speedup(0), atLeast: undefined },
-      ourFigure('mostInWindow', 'most grants in one window of 100', 100),
-      {
-        label: 'most grants in one window of 100, rate-limiter-flexible',
-        value: (results) => results['rate-limiter-flexible']!.mostInWindow!,
-      },
-    ],
+    id: 'redis-burst-locks',
+    title: 'Redis: 100,000 lock keys taken in one burst, and held for over a lease',
+    contenders: { unpark: () => burst(lockBurst) },
+    goals: BURST_GOALS,
+    mostRounds: 1,
+  },
+  {
+    id: 'redis-burst-tenants',
+    title: 'Redis: 30,000 tenants with a holder and a waiter each, for over a lease',
+    contenders: { unpark: () => burst(tenantBurst) },
+    goals: BURST_GOALS,
+    mostRounds: 1,
   },
 ]);
