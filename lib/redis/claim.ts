@@ -15,7 +15,6 @@ import { RETRY_AFTER_MS } from './backend.js';
 import { backendError, noAnswer } from './errors.js';
 import type { Beating, Membership } from './heartbeat.js';
 import type { KeyQueue } from './key-queue.js';
-import { ticketName } from './layout.js';
 import { Lease, type LeaseHost, TRUSTED_SHARE } from './lease.js';
 import type { QueueStatus, RenewableWaiter } from './renewals.js';
 import type { WakeListener } from './subscriber.js';
@@ -105,9 +104,8 @@ export class Claim extends JointWait<undefined> implements WakeListener, Beating
   // Joining
 
   private join(): void {
-    const { subscriber } = this.host.backend;
     this.state = 'joining';
-    this.ticket = ticketName(subscriber.id, subscriber.nextSerial(), this.weight, this.host.terms);
+    this.ticket = this.host.backend.subscriber.newTicket(this.weight, this.host.terms);
     this.leasedAt = now();
     this.sendJoin();
   }

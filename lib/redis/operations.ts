@@ -149,19 +149,27 @@ return ${FOUND}`,
   },
 
   /**
-   * args: a new ticket, then the tickets that it replaces. Changes what a rate's grant counts, by giving it a ticket
-   * of another weight with the same end. It also spends the grant, in case SPEND has not arrived.
+   * args: a new ticket, a marker or "", milliseconds, then the tickets that the new one replaces. Changes what a rate's
+   * grant counts, by giving it a ticket of another weight with the same end. That also spends it, if SPEND is late.
+   *
+   * A grant with a marker never joined. Its first change adds it for those milliseconds, together with the marker:
+   * a ticket of weight 0, which tells any other change or copy that the grant has been added.
    */
   SET_COST: {
     body: `
-local key, ticket, freed = keys[1], args[1], 0
+local key, ticket, marker, freed = keys[1], args[1], args[2], 0
 local weight, _, interval = termsOf(ticket)
-for index = 2, #args do
-  local ends = tonumber(redis.call('ZSCORE', key, args[index])) or 0
-  if ends > now then
-    freed = remove(key, args[index]) - weight
-    redis.call('ZADD', key, math.min(ends, now + interval * 1000), ticket)
-    break
+if marker ~= '' and redis.call('ZADD', key, 'NX', after(args[3]), marker) == 1 then
+  redis.call('ZADD', key, after(args[3]), ticket)
+  freed = 0 - weight
+else
+  for index = 4, #args do
+    local ends = tonumber(redis.call('ZSCORE', key, args[index])) or 0
+    if ends > now then
+      freed = remove(key, args[index]) - weight
+      redis.call('ZADD', key, math.min(ends, now + interval * 1000), ticket)
+      break
+    end
   end
 end
 advance(key, freed)

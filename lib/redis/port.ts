@@ -1,6 +1,6 @@
 // The port through which a limiter asks a `RedisSemaphore` or a `RedisRateLimiter`. See core/source.ts.
 import type { SourceAsk, SourceGrant, SourcePort } from '../core/source.js';
-import type { Coordinator } from './coordinator.js';
+import { type Coordinator, keyOf, type Request } from './coordinator.js';
 import type { LeaseGuard } from './guard.js';
 import type { Spending, SpentGrant } from './spending.js';
 import type { RedisKeyOptions } from './types.js';
@@ -47,28 +47,33 @@ class RateGrant extends PermitGrant {
   }
 }
 
-export function redisPort(
-  kind: SourcePort['kind'],
-  acquire: unknown,
-  coordinator: Coordinator,
-  redisKey: (key?: string) => string,
-): SourcePort {
-  const grantOf = (guard: LeaseGuard): SourceGrant =>
-    kind === 'rate' ? new RateGrant(guard, coordinator.spending) : new PermitGrant(guard);
+type RedisKey = (key?: string) => string;
+
+function askRedis(coordinator: Coordinator, redisKey: RedisKey, ask: SourceAsk): Promise<LeaseGuard> {
+  // `requestFor` checks the key.
+  const options = ask as SourceAsk & RedisKeyOptions;
+  const request = (): Request => coordinator.requestFor(redisKey, options);
+  return coordinator.acquire(request, options, () => ask.onQueued());
+}
+
+export function semaphorePort(coordinator: Coordinator, redisKey: RedisKey): SourcePort {
   return {
-    kind,
+    kind: 'permits',
+    isLocal: false,
+    ask: (ask) => askRedis(coordinator, redisKey, ask).then((guard) => new PermitGrant(guard)),
+  };
+}
+
+export function ratePort(coordinator: Coordinator, redisKey: RedisKey, acquire: unknown): SourcePort {
+  const { spending } = coordinator;
+  return {
+    kind: 'rate',
     isLocal: false,
     acquire,
-    ask(ask: SourceAsk): Promise<SourceGrant> {
-      // `requestFor` checks the key.
-      const options = ask as SourceAsk & RedisKeyOptions;
-      return coordinator
-        .acquire(
-          () => coordinator.requestFor(redisKey, options),
-          options,
-          () => ask.onQueued(),
-        )
-        .then(grantOf);
+    ask: (ask) => askRedis(coordinator, redisKey, ask).then((guard) => new RateGrant(guard, spending)),
+    backdate(age, key) {
+      const grant = spending.backdate(redisKey(keyOf({ key } as RedisKeyOptions)), age);
+      return { setCost: (cost) => spending.setCost(grant, cost) };
     },
   };
 }

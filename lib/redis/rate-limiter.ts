@@ -9,7 +9,7 @@ import type { HoldOptions, WaitOptions, WeightOptions } from '../core/types.js';
 import { checkDuration, Coordinator, identifyNamed, keyOf, type Request } from './coordinator.js';
 import type { LeaseGuard } from './guard.js';
 import { namedKeys } from './layout.js';
-import { redisPort } from './port.js';
+import { ratePort } from './port.js';
 import type { AnyRedisClient, RedisKeyOptions, RedisRateLimiterOptions } from './types.js';
 
 /**
@@ -28,7 +28,7 @@ export class RedisRateLimiter {
   static {
     // eslint-disable-next-line @typescript-eslint/unbound-method -- it is compared, and never called
     const { acquire } = this.prototype;
-    definePort(this.prototype, (rate) => redisPort('rate', acquire, rate.#coordinator, rate.#redisKey));
+    definePort(this.prototype, (rate) => ratePort(rate.#coordinator, rate.#redisKey, acquire));
     present(this.prototype, (rate) => {
       const { limit, interval } = rate.#coordinator.terms;
       return rate.#coordinator.describe({ limit, interval });

@@ -5,7 +5,7 @@ import { definePort } from '../core/source.js';
 import type { DefaultsOptions, HoldOptions, WaitOptions, WeightOptions } from '../core/types.js';
 import { Coordinator, identifyNamed, type Request } from './coordinator.js';
 import { namedKeys } from './layout.js';
-import { redisPort } from './port.js';
+import { semaphorePort } from './port.js';
 import type { AnyRedisClient, RedisGuard, RedisKeyOptions, RedisOptions } from './types.js';
 
 /**
@@ -24,11 +24,7 @@ export class RedisSemaphore {
   readonly #defaults: Defaults | undefined;
 
   static {
-    // eslint-disable-next-line @typescript-eslint/unbound-method -- it is compared, and never called
-    const { acquire } = this.prototype;
-    definePort(this.prototype, (semaphore) =>
-      redisPort('permits', acquire, semaphore.#coordinator, semaphore.#redisKey),
-    );
+    definePort(this.prototype, (semaphore) => semaphorePort(semaphore.#coordinator, semaphore.#redisKey));
     present(this.prototype, (semaphore) =>
       semaphore.#coordinator.describe({ permits: semaphore.#coordinator.terms.limit }),
     );

@@ -1,10 +1,11 @@
 // What happens to a rate's grant once it is used. Redis is told in a later turn of the event loop, because the
 // interval must start after the caller has acted on the grant.
+import { now } from '../core/clock.js';
 import { sleep } from '../core/sleep.js';
 import type { Backend } from './backend.js';
 import { BATCH_SIZE } from './batcher.js';
 import { addToGroup, chunksOf } from './groups.js';
-import { type Terms, ticketName } from './layout.js';
+import type { Terms } from './layout.js';
 import type { Releases } from './releases.js';
 
 /** Redis adds up costs as doubles. A cost above the limit is cut down to this, so that the sum stays exact. */
@@ -24,6 +25,8 @@ export interface SpentGrant {
    * Each change names them all, so changes may be resent or arrive out of order, and the latest still wins.
    */
   tickets: string[];
+  /** For a grant that never joined: its marker on Redis, and when its interval ends. */
+  readonly backdated?: { readonly marker: string; readonly endsAt: number };
 }
 
 export class Spending {
@@ -39,6 +42,12 @@ export class Spending {
     addToGroup(this.ticketsByKey, key, ticket);
     this.sendLater();
     return { key, tickets: [ticket] };
+  }
+
+  /** A grant that counts nothing yet, and whose interval began `age` milliseconds ago. */
+  backdate(key: string, age: number): SpentGrant {
+    const endsAt = now() - age + this.host.terms.interval;
+    return { key, tickets: [], backdated: { marker: this.newTicket(0), endsAt } };
   }
 
   /** Changes what the grant counts for the rest of its interval. */
@@ -65,13 +74,19 @@ export class Spending {
   }
 
   private sendCost(grant: SpentGrant, cost: number): void {
-    const { backend, terms, releases } = this.host;
-    const ticket = ticketName(backend.subscriber.id, backend.subscriber.nextSerial(), cost, terms);
-    const replaced = grant.tickets;
+    const { key, tickets: replaced, backdated } = grant;
+    const msLeft = backdated ? Math.ceil(backdated.endsAt - now()) : 0;
+    if (backdated && msLeft <= 0) return;
+    const ticket = this.newTicket(cost);
     grant.tickets = [...replaced, ticket];
-    void releases.send('SET_COST', [grant.key], [ticket, ...replaced], () => {
+    const args = [ticket, backdated?.marker ?? '', String(msLeft), ...replaced];
+    void this.host.releases.send('SET_COST', [key], args, () => {
       const index = grant.tickets.indexOf(ticket);
       if (index > 0) grant.tickets = grant.tickets.slice(index);
     });
+  }
+
+  private newTicket(weight: number): string {
+    return this.host.backend.subscriber.newTicket(weight, this.host.terms);
   }
 }

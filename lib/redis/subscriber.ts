@@ -1,6 +1,6 @@
 import { now } from '../core/clock.js';
 import type { Driver } from './driver.js';
-import { CHANNEL_PREFIX } from './layout.js';
+import { CHANNEL_PREFIX, type Terms, ticketName } from './layout.js';
 
 const REOPEN_AFTER_MS = 1000;
 /** A reply and a message about the same grant come on different connections, up to this far apart. */
@@ -17,7 +17,7 @@ export interface WakeListener {
 /** The one subscriber connection of a client. It opens when a call first has to wait. */
 export class Subscriber {
   /** Names this client's channel, and starts each of its tickets. */
-  readonly id = Buffer.from(crypto.getRandomValues(new Uint8Array(12))).toString('base64url');
+  private readonly id = Buffer.from(crypto.getRandomValues(new Uint8Array(12))).toString('base64url');
   /** The waiters that Redis has told to wait, by ticket. */
   readonly listeners = new Map<string, WakeListener>();
   isListening = false;
@@ -31,8 +31,10 @@ export class Subscriber {
 
   constructor(private readonly driver: Driver) {}
 
-  nextSerial(): number {
-    return ++this.serial;
+  /** A new ticket, whose messages come to this client's channel. */
+  newTicket(weight: number, terms: Terms): string {
+    this.serial++;
+    return ticketName(this.id, this.serial, weight, terms);
   }
 
   /** Subscribes, unless that is done, is under way, or has just failed. Until it is done, waiters poll. */

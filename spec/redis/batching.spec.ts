@@ -311,7 +311,7 @@ describeRedis('batches', () => {
             return {
               operation: action,
               keys: earlier.keys,
-              args: action === 'SPEND' ? [old] : [ticket, old],
+              args: action === 'SPEND' ? [old] : [ticket, '', '0', old],
             };
           });
           known.push(...calls.filter(({ operation }) => operation === 'JOIN'));

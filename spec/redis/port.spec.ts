@@ -3,7 +3,8 @@ import { setTimeout as delay } from 'node:timers/promises';
 import { describe, expect, jest, test } from '@jest/globals';
 import { portOf, type SourceAsk } from '../../lib/core/source.js';
 import { ClosedError, TimeoutError } from '../../lib/index.js';
-import { LeaseLostError, RedisRateLimiter, RedisSemaphore } from '../../lib/redis/index.js';
+import { LeaseLostError, RedisRateLimiter } from '../../lib/redis/index.js';
+import { SET_COST } from '../../lib/redis/scripts.js';
 import { track } from '../support/async.js';
 import { flavors, isReady } from './support/clients.js';
 import { describeRedis, failure, Rig, stall, until } from './support/rig.js';
@@ -24,11 +25,13 @@ describeRedis('the port for a limiter', () => {
   const rig = new Rig();
 
   describe.each([
-    ['permits', RedisSemaphore, (options?: object) => rig.semaphore(1, options)],
-    ['rate', RedisRateLimiter, (options?: object) => rig.rate({ limit: 1, interval: HOUR, ...options })],
-  ])('%s', (kind, Class, make) => {
+    ['permits', (options?: object) => rig.semaphore(1, options)],
+    ['rate', (options?: object) => rig.rate({ limit: 1, interval: HOUR, ...options })],
+  ])('%s', (kind, make) => {
     test('it says what it is', async () => {
-      expect(portOf(await make())).toMatchObject({ kind, isLocal: false, acquire: Class.prototype.acquire });
+      const port = portOf(await make())!;
+      expect(port).toMatchObject({ kind, isLocal: false });
+      expect(port.acquire).toBe(kind === 'rate' ? RedisRateLimiter.prototype.acquire : undefined);
     });
 
     test('only a call that Redis tells to wait is reported as queued, and once', async () => {
@@ -233,6 +236,42 @@ for (const flavor of flavors) {
       await delay(150);
       expect({ used: await used(), members: await rig.admin.zcard(RATE) }).toEqual({ used: 60, members: 2 });
     });
+
+    test('a backdated grant counts its last cost for the rest of its interval, whoever waits', async () => {
+      const rate = await rig.rate(options);
+      const grant = portOf(rate)!.backdate!(HOUR / 2, undefined);
+      grant.setCost(500);
+      await counts(500);
+      expect(Math.abs((await rig.admin.pttl(RATE)) - HOUR / 2)).toBeLessThan(30_000);
+      const waiting = rate.acquire({ weight: 60, timeout: 2400 });
+      await rig.queued(1);
+      portOf(rate)!.backdate!(0, undefined).setCost(5);
+      portOf(rate)!.backdate!(HOUR, undefined).setCost(1000);
+      await counts(505);
+      grant.setCost(35);
+      await waiting;
+      expect(await used()).toBe(100);
+    });
+
+    test('a backdated grant has the key of its task, and leaves no key behind', async () => {
+      const rate = await rig.rate({ limit: 10, interval: 500 });
+      expect(() => portOf(rate)!.backdate!(0, null)).toThrow('key must be');
+      portOf(rate)!.backdate!(0, 7).setCost(10);
+      await until(async () => (await rig.keys()).includes('unpark:v1:rate:{api%key:7}'));
+      await rig.idle();
+    });
+
+    test.each([[[1, 2, 1, 2]], [[2, 1]], [[1, 1, 2]]])(
+      'the later change of a backdated grant stays when they arrive as %j',
+      async (order) => {
+        const ticket = (serial: number) => `c:${serial}:${10 * serial}:100:${HOUR}`;
+        for (const serial of order) {
+          const replaced = serial === 2 ? [ticket(1)] : [];
+          await rig.admin.eval(SET_COST, 1, RATE, ticket(serial), ticket(0), HOUR, ...replaced);
+        }
+        expect(await used()).toBe(20);
+      },
+    );
 
     test('a full server still takes a change', async () => {
       const grant = await started(await rig.rate(options), { weight: 10 });
