@@ -65,6 +65,8 @@ export class Coordinator implements ClaimHost {
   readonly activity: Activity;
   queueLength = 0;
   private readonly queues = new KeyMap<string, KeyQueue>();
+  /** The queue that became idle last. It stays in `queues`, because the next call is often for the same key. */
+  private lastIdle: KeyQueue | undefined = undefined;
   private isClosed = false;
 
   constructor(
@@ -174,7 +176,9 @@ export class Coordinator implements ClaimHost {
   stopUsing(queues: readonly KeyQueue[]): void {
     for (const queue of queues) {
       queue.users--;
-      if (queue.users === 0) this.queues.remove(queue.key);
+      if (queue.users > 0 || queue === this.lastIdle) continue;
+      if (this.lastIdle?.users === 0) this.queues.remove(this.lastIdle.key);
+      this.lastIdle = queue;
     }
   }
 

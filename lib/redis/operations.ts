@@ -22,7 +22,7 @@ export const OPERATIONS = {
     shortcut: `
 -- A lock that nobody has. Its terms are always the same, so they need no parsing.
 if #keys == 1 and string.sub(args[1], -6) == ':1:1:0' and redis.call('EXISTS', keys[1]) == 0 then
-  redis.call('ZADD', keys[1], '-1', 'used', string.format('%.0f', now + args[2] * 1000), args[1])
+  redis.call('ZADD', keys[1], '-1', 'used', now + args[2] * 1000, args[1])
   redis.call('PEXPIRE', keys[1], args[2])
   fence = fence + 1
   return fence
