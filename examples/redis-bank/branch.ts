@@ -29,6 +29,8 @@ const server = express()
 
 process.once('disconnect', async () => {
   server.close().closeAllConnections();
+  // A transfer whose client has gone may still be running.
+  await sharedLocks.whenIdle();
   await sharedLocks.close();
   redis.disconnect();
 });
