@@ -48,7 +48,10 @@ ${Object.entries(OPERATIONS).map(asFunction).join('\n')}
 
 local firstWrite = ARGV[2] == '1' and redis.pcall(${EMPTY_ADDITION}) or redis.pcall(${EMPTY_REMOVAL})
 -- A key of the wrong type fails only its own call. Any other error is about the server.
-if type(firstWrite) == 'table' and not string.find(firstWrite.err, 'WRONGTYPE') then return firstWrite end
+if type(firstWrite) == 'table' and not string.find(firstWrite.err, 'WRONGTYPE') then
+  -- Redis 6.2 puts the script's line before the error's code, and the client looks for a code.
+  return redis.error_reply('ERR ' .. firstWrite.err)
+end
 
 local list, replies, nextItem, nextKey = cjson.decode(ARGV[1]), {}, 1, 1
 while list[nextItem] do
