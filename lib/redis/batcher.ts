@@ -71,7 +71,7 @@ export class Batcher {
     this.batches.set(tag, { calls: [call], size });
   }
 
-  /** Sends the calls that are waiting for the end of this turn. */
+  /** Sends the calls that have been gathered, without waiting for the end of this turn. */
   flush(): void {
     if (this.batches.size === 0) return;
     for (const { calls } of this.batches.values()) this.sendBatch(calls);
@@ -102,7 +102,7 @@ export class Batcher {
   private batchAnswered(calls: Call[], replies: unknown[], delivery: Delivery): void {
     calls.forEach((call, index) => {
       const reply = replies[index];
-      // A call that failed is run again alone, so that its caller gets the client's own error.
+      // A call that failed is run again alone, so that its caller gets the client's own error. A part may have run.
       if (reply === null) this.sendAlone(call, 'repeated');
       else call.onReply(reply, delivery);
     });

@@ -73,15 +73,16 @@ export function ioredisDriver(client: Ioredis): Driver {
   const watch = isCluster || client.options?.sentinels ? watchPrimaries : watchServer;
   // Version 5.8 picks a script's automatic pipeline by its digest, not its keys, and so mixes the nodes.
   const needsOwnPipeline = isCluster && client.options?.enableAutoPipelining;
-  const impatient = isCluster ? withOneRetry(client) : undefined;
+  const batchClient = isCluster ? withOneRetry(client) : undefined;
   return {
     isCluster,
     isReady: () => client.status === 'ready',
     hasEnded: () => client.status === 'end',
     send(command, script, keys, args, { tracked, isBatch }) {
       if (tracked) tracked.delivery = watch(client);
-      if (isBatch && impatient && client.status === 'ready')
-        return impatient[command](script, keys.length, keys, args);
+      if (isBatch && batchClient && client.status === 'ready') {
+        return batchClient[command](script, keys.length, keys, args);
+      }
       if (needsOwnPipeline) {
         const pipeline = client.pipeline()[command](script, keys.length, keys, args);
         return pipeline.exec().then(([[error, reply]]) => (error ? Promise.reject(error) : reply));

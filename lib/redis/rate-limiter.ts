@@ -112,7 +112,10 @@ export class RedisRateLimiter {
     this.#coordinator.cancelWaiters(reason);
   }
 
-  /** Rejects waiting and later calls with `ClosedError`, and leaves the client open. */
+  /**
+   * Rejects waiting and later calls with `ClosedError`, and leaves the client open. Await it before you close the
+   * client, so that Redis hears of the latest grants and costs.
+   */
   close(): Promise<void> {
     return this.#coordinator.close();
   }

@@ -1,5 +1,5 @@
-// Tells Redis that tickets have been released, withdrawn or spent. A command that fails is retried for one
-// lease, because after that its ticket has expired anyway.
+// Tells Redis that a ticket has been released, withdrawn or spent, or has a new cost. A command that fails is
+// retried for one lease, because by then an unreleased ticket has expired anyway.
 import { now } from '../core/clock.js';
 import { sleep } from '../core/sleep.js';
 import type { Activity } from './activity.js';

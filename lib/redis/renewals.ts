@@ -4,9 +4,9 @@ import type { Backend } from './backend.js';
 import { BATCH_SIZE } from './batcher.js';
 import { addToGroup, chunksOf } from './groups.js';
 
-/** How a waiter's ticket stood on the server. */
+/** What Redis said about a waiter's ticket. */
 export interface QueueStatus {
-  /** When the question was sent, and the waiter's `admissions` then. */
+  /** When the renewal was sent, and the waiter's `admissions` at that time. */
   readonly sentAt: number;
   readonly admissions: number;
   /** A fence if it holds, 0 if it is gone, and otherwise minus the number of queues that it waits in. */

@@ -16,8 +16,9 @@ export interface RedisOptions extends LockOptions {
   /** Starts every Redis key. Processes exclude each other when it is the same. Default `"unpark"`. */
   prefix?: string | undefined;
   /**
-   * Milliseconds for which Redis keeps a hold, or a place in line, of a process that has fallen silent.
-   * It renews itself, so it does not limit how long a hold may last. At least 100, default 10,000.
+   * Milliseconds for which Redis keeps the holds and waits of a process that has died or stalled. A lease renews
+   * itself, so it does not limit how long a hold may last. Make it more than twice the longest stall that a holder
+   * must survive. At least 100, default 10,000.
    */
   lease?: number | undefined;
 }
