@@ -31,7 +31,9 @@ export class Call {
   readonly #request: OutgoingRequest;
   readonly #settings: FetchSettings;
   readonly #backOffs: BackOffQueue;
-  /** The latest attempt. A retry takes over its ticket's place in line. */
+  /** Every later ticket of this call takes this one's place in line. */
+  #firstTicket: FetchTicket | undefined;
+  /** The latest attempt. */
   #attempt: Attempt | undefined;
 
   constructor(request: OutgoingRequest, settings: FetchSettings, backOffs: BackOffQueue) {
@@ -73,10 +75,10 @@ export class Call {
     const isRetry = number > 1;
     let attempt: Attempt;
     do {
-      const earlier = this.#attempt?.ticket;
-      earlier?.release();
+      this.#attempt?.ticket.release();
       const ticket = new FetchTicket(scheduler, cost, tokens, isRetry);
-      await scheduler.admit(ticket, key, options, earlier);
+      await scheduler.admit(ticket, key, options, this.#firstTicket);
+      this.#firstTicket ??= ticket;
       attempt = new Attempt(number, ticket, request, this.#settings);
       this.#attempt = attempt;
       // An abort or a pause may have come since the grant. After a pause, the request queues again.

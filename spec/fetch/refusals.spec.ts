@@ -95,6 +95,18 @@ describe('a refusal', () => {
     ]);
   });
 
+  it('keeps the place of a call whose first retry went at once, for its second', async () => {
+    const { get, calls, urls } = throttled({ retries: 2 });
+    get('a/older', 'a/newer');
+    await flush();
+    calls[0]!.answer(empty(503));
+    await advance(500);
+    calls[1]!.answer(refusal(1));
+    calls[2]!.answer(refusal(1));
+    await advance(2000);
+    expect(urls().slice(3)).toEqual(['a/older', 'a/newer']);
+  });
+
   it('asks a rate source once for a retry', async () => {
     const acquire = jest.fn(async () => {});
     const { get, calls, times } = throttled({ retries: 1, rate: { acquire } });
