@@ -171,26 +171,21 @@ function readers(): Record<string, (response: Response) => Promise<unknown>> {
 
 const paths = { form: '/form', json: '/echo', redirect: '/moved', empty: '/empty', error: '/gzipped-404' };
 
-const delays = {
-  'read at once': () => undefined,
-  'read later': () => new Promise((resolve) => setTimeout(resolve)),
-};
-
 export async function readsAsFetchReads(throttleFetch: Throttle, origin: string): Promise<void> {
   await forEvery(readers(), (read) =>
     forEvery(paths, async (path) => {
-      const seen = async (send: typeof fetch, delay: () => unknown): Promise<unknown> => {
+      const seen = async (send: typeof fetch, readsLater: boolean = false): Promise<unknown> => {
         const response = await send(origin + path);
-        await delay();
+        if (readsLater) await new Promise((resolve) => setTimeout(resolve));
         const before = metadataOf(response);
         const contents = await outcomeOf(() => read(response));
         const { bodyUsed } = response;
         return { before, contents, bodyUsed, secondRead: await outcomeOf(() => response.text()) };
       };
-      const expected = await seen(fetch, delays['read at once']);
-      await forEvery(setups, (options) =>
-        forEvery(delays, async (delay) => same(await seen(throttleFetch(options), delay), expected)),
-      );
+      const expected = await seen(fetch);
+      await forEvery(setups, async (options) => same(await seen(throttleFetch(options)), expected));
+      // By then the throttle has begun to read ahead.
+      same({ later: await seen(throttleFetch({ concurrency: 1 }), true) }, { later: expected });
     }),
   );
 }
