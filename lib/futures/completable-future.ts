@@ -18,11 +18,10 @@ import {
   countDependents,
   drain,
   isCancelled,
-  type Membership,
   observe,
   obtrude,
   runAs,
-  runningMember,
+  running,
   settle,
   toPromise,
 } from './graph.js';
@@ -72,9 +71,8 @@ export class CompletableFuture<T> implements PromiseLike<T> {
 
   /** A pending future, to be settled with `complete`, `completeExceptionally` or `cancel`. */
   constructor(options?: NameOptions) {
-    if (options !== undefined) gettersOf(this.#stage, options);
-    const creator = runningMember();
-    if (creator) adopt(this, creator);
+    // One test and one call, because a longer constructor slows every stage.
+    if (options !== undefined || running.member !== undefined) setUp(this, options);
   }
 
   /** @internal */
@@ -484,9 +482,11 @@ export class CompletableFuture<T> implements PromiseLike<T> {
   }
 }
 
-/** Gives a new future to the child of a TaskGroup whose code has made it. */
-function adopt(future: CompletableFuture<unknown>, creator: Membership): void {
-  creator.adopt(future.stage);
+/** Gives a new future its name, and its owner if a child of a TaskGroup has made it. */
+function setUp(future: CompletableFuture<unknown>, options: NameOptions | undefined): void {
+  if (options !== undefined) gettersOf(future.stage, options);
+  if (!running.member) return;
+  running.member.adopt(future.stage);
   Object.defineProperty(future, 'then', thenThatKnowsItsReader);
 }
 
@@ -498,7 +498,7 @@ const thenThatKnowsItsReader: PropertyDescriptor = {
   configurable: true,
   get(this: object): unknown {
     const then = Reflect.get(Object.getPrototypeOf(this) as object, 'then', this) as () => unknown;
-    const reader = runningMember();
+    const reader = running.member;
     if (!reader) return then;
     return (...callbacks: unknown[]): unknown =>
       runAs(reader, () => Reflect.apply(then, this, callbacks) as unknown);

@@ -12,7 +12,7 @@ import {
   observe,
   onSettled,
   runAs,
-  runningMember,
+  running,
   settle,
 } from './graph.js';
 import { cutOff, interrupt } from './interrupt.js';
@@ -82,7 +82,7 @@ export function supply(
   const extras = extrasOf(stage);
   extras.scopes.push(scope);
   // A supplier is a child's work only if that child made the future and also gave it the supplier.
-  const member = stage.member?.sharesOwnerWith(runningMember()) ? stage.member : undefined;
+  const member = stage.member?.sharesOwnerWith(running.member) ? stage.member : undefined;
   member?.addTask(scope);
   member?.taskIsReady();
   const work = (): Stage | undefined => {

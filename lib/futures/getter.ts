@@ -5,7 +5,7 @@ import type { NameOptions } from '../core/types.js';
 import { WaitQueue } from '../core/wait-queue.js';
 import { Waiter } from '../core/waiter.js';
 import { timeoutRejection } from './cutoff.js';
-import { type Cell, Link, runningMember } from './graph.js';
+import { type Cell, Link, running } from './graph.js';
 import { FULFILLED } from './state.js';
 
 export const KIND = 'CompletableFuture';
@@ -30,7 +30,7 @@ export function identityOf(cell: Cell): Identity {
 /** One call of `get` on a pending future. It is a dependent for exactly as long as it waits. */
 export class Getter extends Waiter<Link> {
   constructor(cell: Cell) {
-    super(new Link([cell], () => this.deliver(cell), runningMember()));
+    super(new Link([cell], () => this.deliver(cell), running.member));
   }
 
   override disarm(): void {

@@ -109,21 +109,17 @@ let draining = false;
 /** The rejected promise that stands for each failure that nothing has observed. */
 const reports = new WeakMap<Cell, Promise<never>>();
 
-/** The member whose function is running, if any. New futures get its owner. */
-let running: Membership | undefined;
-
-export function runningMember(): Membership | undefined {
-  return running;
-}
+/** The member whose function is running, if any. New futures get its owner. Only this file sets it. */
+export const running: { member: Membership | undefined } = { member: undefined };
 
 /** Calls a user's function on behalf of `member`, or of no child at all. */
 export function runAs<R>(member: Membership | undefined, fn: () => R): R {
-  const outer = running;
-  running = member;
+  const outer = running.member;
+  running.member = member;
   try {
     return fn();
   } finally {
-    running = outer;
+    running.member = outer;
   }
 }
 
@@ -289,14 +285,14 @@ export function drain(): void {
 
 function runDraining(first?: Dependent, source?: Cell): void {
   // A child may complete a future that is not its own, and must not become the owner of what that starts.
-  const outer = running;
-  running = undefined;
+  const outer = running.member;
+  running.member = undefined;
   draining = true;
   try {
     withoutReentrantHolds(fireFrom, first, source);
   } finally {
     draining = false;
-    running = outer;
+    running.member = outer;
   }
 }
 
@@ -346,7 +342,7 @@ function promiseInTurn<T>(cell: Cell): Promise<T> {
       if (cell.state === FULFILLED) resolve(cell.outcome as T);
       else rejectWith(cell.outcome, resolve, reject);
     };
-    addDependent(cell, { fire, member: running });
+    addDependent(cell, { fire, member: running.member });
   });
   drain();
   return promise;

@@ -119,9 +119,9 @@ export class Stage implements Cell {
   }
 }
 
-/** Whether `applyChain` can run it: a `thenApply` stage that belongs to no child of a TaskGroup. */
+/** Whether `applyChain` can run it: a `thenApply` stage with no timeout, and no owner in a TaskGroup. */
 function isSimpleApply(stage: Partial<Stage>): boolean {
-  return stage.shape === APPLY && stage.extras?.member === undefined;
+  return stage.shape === APPLY && stage.extras === undefined;
 }
 
 /** `call`, unrolled for a run of `thenApply` stages, which the benchmark shows to be much faster. */
