@@ -42,6 +42,26 @@ const throughBottleneck =
   (task, { holdTimeout, priority = 0, ...options } = {}) =>
     limiter.schedule({ ...options, expiration: holdTimeout, priority: 5 - priority }, async () => task());
 
+/** `closers` gets what must be closed afterwards. */
+export function bottleneckOnRedis(
+  client: Redis,
+  options: Bottleneck.ConstructorOptions,
+  closers: (() => unknown)[],
+): Bottleneck {
+  const connection = new Bottleneck.IORedisConnection({
+    client: client.duplicate(),
+    Redis: client.constructor,
+  } as any);
+  const limiter = new Bottleneck({ ...options, connection });
+  closers.push(
+    () => limiter.disconnect(),
+    () => connection.disconnect(true),
+    // Disconnecting leaves the timers with which it waits for another client to take its turn.
+    () => Object.values<any>((limiter as any)._store.capacityPriorityCounters).forEach(clearTimeout),
+  );
+  return limiter;
+}
+
 export const packages: Package[] = [
   {
     name: 'unpark',
@@ -96,20 +116,8 @@ export const packages: Package[] = [
         ),
       'With `minTime`': (limit, interval) => throughBottleneck(new Bottleneck({ minTime: interval / limit })),
     },
-    shared(client, closers) {
-      const connection = new Bottleneck.IORedisConnection({
-        client: client.duplicate(),
-        Redis: client.constructor,
-      } as any);
-      const limiter = new Bottleneck({ id: 'shared', maxConcurrent: 1, connection });
-      closers.push(
-        () => limiter.disconnect(),
-        () => connection.disconnect(true),
-        // Disconnecting leaves the timers with which it waits for another client to take its turn.
-        () => Object.values<any>((limiter as any)._store.capacityPriorityCounters).forEach(clearTimeout),
-      );
-      return throughBottleneck(limiter);
-    },
+    shared: (client, closers) =>
+      throughBottleneck(bottleneckOnRedis(client, { id: 'shared', maxConcurrent: 1 }, closers)),
     entry: "export { default } from 'bottleneck/light.js'",
   },
 ];

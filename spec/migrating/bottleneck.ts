@@ -13,6 +13,7 @@ import {
   TimeoutError,
 } from '../../lib/index.js';
 import { RedisRateLimiter, RedisSemaphore } from '../../lib/redis/index.js';
+import { bottleneckOnRedis } from '../comparison/packages.js';
 import { alike, delay, fromPage, type Mappings, nothing, type Trial } from './trial.js';
 
 type Job = () => Promise<unknown>;
@@ -425,18 +426,8 @@ export const bottleneck: Mappings = {
     needsRedis: true,
     theirs: (trial) =>
       acrossProcesses(trial, (client, id, closers) => {
-        const connection = new Bottleneck.IORedisConnection({ client: client.duplicate(), Redis } as any);
-        const limiter = new Bottleneck({
-          id,
-          connection,
-          ...(id === 'cap' ? { maxConcurrent: 1 } : { minTime: 200 }),
-        });
-        closers.push(
-          () => limiter.disconnect(),
-          () => connection.disconnect(true),
-          // Disconnecting leaves the timers with which it waits for another client to take its turn.
-          () => Object.values<any>((limiter as any)._store.capacityPriorityCounters).forEach(clearTimeout),
-        );
+        const limits = id === 'cap' ? { maxConcurrent: 1 } : { minTime: 200 };
+        const limiter = bottleneckOnRedis(client, { id, ...limits }, closers);
         return (job) => limiter.schedule(job);
       }),
     ours: (trial) =>

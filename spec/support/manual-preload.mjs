@@ -1,4 +1,4 @@
-// Preloaded into the manual's programs. They may name a server and a port, and still reach nothing but loopback.
+// Preloaded into the manual's programs. They may name any port and any host under example.com, yet call only loopback.
 // What they do is reported to manual-program.ts, as lines of JSON on file descriptor 3.
 import { writeSync } from 'node:fs';
 import { Server } from 'node:net';
