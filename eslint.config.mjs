@@ -25,6 +25,15 @@ export default defineConfig(
       // An abort reason or a user's failure can be any value, and is passed on as it is.
       '@typescript-eslint/prefer-promise-reject-errors': 'off',
       '@typescript-eslint/only-throw-error': 'off',
+      // One step on a line. The first clause of a `for` and its last are steps of their own.
+      'no-restricted-syntax': [
+        'error',
+        {
+          selector:
+            'AssignmentExpression:not(ExpressionStatement > *, ForStatement > .init, ForStatement > .update)',
+          message: 'Make the assignment a statement of its own.',
+        },
+      ],
       '@typescript-eslint/no-restricted-imports': [
         'error',
         {

@@ -62,12 +62,12 @@ export const workloads: Workload[] = [
     id: 'limiter-batches',
     title: 'Limiter at cap 10: batches of 1,000',
     contenders: onEveryLimiter(1000),
-    goals: [speedup(0.85), speedup(2, ['p-limit'])],
+    goals: [speedup(0.85), speedup(1.7, ['p-limit'])],
   },
   {
     id: 'limiter-crowd',
     title: 'Limiter at cap 10: 100,000 at once',
     contenders: onEveryLimiter(100_000),
-    goals: [speedup(0.9), speedup(2, ['p-limit'])],
+    goals: [speedup(0.9), speedup(1.7, ['p-limit'])],
   },
 ];

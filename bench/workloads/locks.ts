@@ -86,6 +86,28 @@ async function bytesPerWaiter(lock: AnyLock, waiters: number): Promise<number> {
   return bytes;
 }
 
+type WithLock = (task: () => Promise<void>) => Promise<unknown>;
+
+const LONG_TIMEOUT = 30_000;
+
+/** 100 tasks take one lock 20 times each, with a read, an await and a write inside. */
+function contendInCallbacks(withLock: WithLock): Promise<Figures> {
+  const [tasks, turns] = [100, 20];
+  return timePerOperation(tasks * turns, async () => {
+    let counter = 0;
+    const section = async (): Promise<void> => {
+      const seen = counter;
+      await undefined;
+      counter = seen + 1;
+    };
+    const task = async (): Promise<void> => {
+      for (let turn = 0; turn < turns; turn++) await withLock(section);
+    };
+    await Promise.all(Array.from({ length: tasks }, task));
+    expectEqual('counter', counter, tasks * turns);
+  });
+}
+
 type WithKey = (key: string, task: () => Promise<void>) => Promise<void>;
 
 function keyed(withKey: WithKey, excludes: boolean = true): Promise<Figures> {
@@ -145,6 +167,37 @@ export const workloads: Workload[] = [
     title: '100 tasks contending, one await inside',
     contenders: onEveryLock((lock, excludes) => contend(lock, excludes, 100, 100)),
     goals: [speedup(1)],
+  },
+  {
+    id: 'lock-timed',
+    title: '100 tasks contending, each with a timeout',
+    contenders: {
+      async unpark() {
+        const mutex = new (await import('unpark')).Mutex();
+        return contendInCallbacks((task) => mutex.withLock(task, { timeout: LONG_TIMEOUT }));
+      },
+      async 'unpark, no timeout'() {
+        const mutex = new (await import('unpark')).Mutex();
+        return contendInCallbacks((task) => mutex.withLock(task));
+      },
+      async 'async-mutex'() {
+        const { Mutex, withTimeout } = await import('async-mutex');
+        const mutex = withTimeout(new Mutex(), LONG_TIMEOUT);
+        return contendInCallbacks((task) => mutex.runExclusive(task));
+      },
+      async 'async-lock'() {
+        const lock = new (await import('async-lock')).default({ timeout: LONG_TIMEOUT });
+        return contendInCallbacks((task) => lock.acquire('key', task));
+      },
+    },
+    goals: [
+      speedup(1.2),
+      {
+        label: 'ns that the timeout adds to a wait',
+        value: (results) => results.unpark!.ns - results['unpark, no timeout']!.ns,
+        atMost: 1000,
+      },
+    ],
   },
   {
     id: 'lock-crowd',

@@ -25,7 +25,7 @@ class Generation extends WaitQueue<BarrierParty> {
   break(cause?: unknown): void {
     if (this.broken) return;
     this.broken = { cause };
-    for (let party; (party = this.peek());) party.abort(this.error());
+    for (let party = this.peek(); party; party = this.peek()) party.abort(this.error());
   }
 
   /** A party's signal may have aborted while its turn in the abort event is yet to come. */

@@ -20,7 +20,7 @@ export function waitUnless<T>(
 }
 
 export function grantAll(queue: WaitQueue, value?: unknown): void {
-  for (let waiter; (waiter = queue.peek());) waiter.grant(value);
+  for (let waiter = queue.peek(); waiter; waiter = queue.peek()) waiter.grant(value);
 }
 
 /** As `checkWait`, for a wait on which an abort has an effect, and so must get further than a bad argument. */

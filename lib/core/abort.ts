@@ -7,9 +7,10 @@ export interface AbortSubscriber {
 
 const subscribersOf = new WeakMap<AbortSignal, Set<AbortSubscriber>>();
 
+/** The errors that stand in for the `reason` of a polyfill's signal. */
 const madeReasons = new WeakMap<AbortSignal, Error>();
 
-/** Why `signal` aborted. For a polyfill's, which has no `reason`, an `AbortError`: the same one each time. */
+/** Why `signal` aborted. A polyfill's signal has no `reason`, and gets an `AbortError`: the same one each time. */
 export function abortReason(signal: AbortSignal): unknown {
   if (signal.reason !== undefined) return signal.reason;
   const reason = madeReasons.get(signal) ?? new Error('This operation was aborted');
@@ -18,11 +19,15 @@ export function abortReason(signal: AbortSignal): unknown {
   return reason;
 }
 
-/** Signals whose subscribers are due. A subscriber may abort another signal, in a chain of any length. */
+/**
+ * The signals whose subscribers have yet to be told. A subscriber may abort another signal, in a chain of any
+ * length. So only the outermost call works through this list, and the stack does not grow.
+ */
 const aborted: AbortSignal[] = [];
 
 function notifySubscribers(this: AbortSignal): void {
-  if (aborted.push(this) > 1) return;
+  aborted.push(this);
+  if (aborted.length > 1) return;
   try {
     for (const signal of aborted) {
       const reason = abortReason(signal);
@@ -38,17 +43,22 @@ function notifySubscribers(this: AbortSignal): void {
 
 /** Calls `subscriber.abort` once when `signal`, which must not have aborted yet, aborts. */
 export function subscribe(signal: AbortSignal, subscriber: AbortSubscriber): void {
-  if (subscribersOf.get(signal)?.add(subscriber)) return;
-  subscribersOf.set(signal, new Set([subscriber]));
-  signal.addEventListener('abort', notifySubscribers);
+  const subscribers = subscribersOf.get(signal);
+  if (subscribers) {
+    subscribers.add(subscriber);
+  } else {
+    subscribersOf.set(signal, new Set([subscriber]));
+    signal.addEventListener('abort', notifySubscribers);
+  }
 }
 
 export function unsubscribe(signal: AbortSignal, subscriber: AbortSubscriber): void {
   const subscribers = subscribersOf.get(signal);
-  if (subscribers?.delete(subscriber) && !subscribers.size) {
-    subscribersOf.delete(signal);
-    signal.removeEventListener('abort', notifySubscribers);
-  }
+  if (subscribers === undefined) return;
+  subscribers.delete(subscriber);
+  if (subscribers.size > 0) return;
+  subscribersOf.delete(signal);
+  signal.removeEventListener('abort', notifySubscribers);
 }
 
 /**
@@ -72,7 +82,7 @@ export class AbortScope implements AbortSubscriber {
     return this.#controller.signal;
   }
 
-  /** The first reason stays, and the parent's counts even if nobody had asked for the signal yet. */
+  /** The first reason stays. If the parent aborted earlier, that is the parent's, also if the signal is made only now. */
   abort(reason: unknown): void {
     if (!this.signal.aborted) this.#controller!.abort(reason);
   }
@@ -85,7 +95,7 @@ export class AbortScope implements AbortSubscriber {
   /** Stops following the parent. Call it when the work has ended. */
   detach(): void {
     if (this.#parent && this.#controller) unsubscribe(this.#parent, this);
-    // An abort that came during the work must still show to whoever first looks afterwards.
+    // An aborted parent is kept, so that a signal which is first read after the work still shows the abort.
     if (!this.#parent?.aborted) this.#parent = undefined;
   }
 }

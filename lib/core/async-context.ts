@@ -19,7 +19,8 @@ let reentrantHolds: AsyncLocalStorage<unknown> | undefined;
 
 /** Where every ReentrantLock records the holds of the current task. */
 export function reentrantHoldStorage<T>(): AsyncLocalStorage<T | undefined> | undefined {
-  return (reentrantHolds ??= createAsyncStorage()) as AsyncLocalStorage<T | undefined> | undefined;
+  reentrantHolds ??= createAsyncStorage();
+  return reentrantHolds as AsyncLocalStorage<T | undefined> | undefined;
 }
 
 /** Calls `fn` in the current async context, less its ReentrantLock holds. */

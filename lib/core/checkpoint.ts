@@ -3,21 +3,23 @@ import { ConditionVariable } from './condition-variable.js';
 
 const LONGEST_RUN_MS = 5;
 
-/** The callers that have yielded. They share the next run, in order: one run each would starve timers. */
+/** The callers that have yielded. They share the next 5 ms, in order, because 5 ms for each would starve timers. */
 const yielded = /* @__PURE__ */ new ConditionVariable();
-/** When this turn of the event loop first came here. */
+/** When `checkpoint` was first called in this turn of the event loop. */
 let runStartedAt: number | undefined;
 let turn = 0;
 let resuming = false;
 
-/** However often this is called in one turn, the next begins once. */
+/** Has `beginTurn` called in the next turn of the event loop: once, however often this is called. */
 function requestTurn(): void {
   const requestedIn = turn;
-  const begin = (): unknown => turn === requestedIn && beginTurn();
+  const begin = (): void => {
+    if (turn === requestedIn) void beginTurn();
+  };
   try {
     globalThis.setImmediate(begin);
   } catch {
-    // Browsers have none, and that of Next's edge runtime throws.
+    // Browsers have no `setImmediate`, and in Next's edge runtime it throws.
     setTimeout(begin);
   }
 }

@@ -1,34 +1,27 @@
-// The one clock, and the timer that goes by it. Both look the globals up at each use, to follow fake timers.
+// The one clock, and the timers that go by it. They look the globals up at each use, to follow fake timers.
+import { LONGEST_TIMER, nodeMockTime, performanceTime } from './platform.js';
 
-/** Past this, `setTimeout` warns and fires at once. */
-export const LONGEST_TIMER = 2 ** 31 - 1;
-
-/** The timers of Jest, vitest and sinon carry their clock, also where they leave the global one real. */
-type FakeSetTimeout = { clock?: { performance?: { now(): number } } };
-
-/** The mock timers of `node:test` show their time only in when a timer is due. */
-function nodeMockTime(): number | undefined {
-  // A bound function has no prototype, which is quicker to read than its name.
-  if (setTimeout.prototype || setTimeout.name !== 'bound #createTimer') return undefined;
-  const probe = setTimeout(now, LONGEST_TIMER);
-  clearTimeout(probe);
-  return (probe as { runAt?: number }).runAt;
-}
+/** A real timer rings up to this much early. */
+const EARLY_MS = 2;
 
 let lastReading = 0;
 let wasMocked = false;
+/** Added to every reading, so that the time never jumps when fake timers come or go. */
 let correction = 0;
+
+/** Rounds up to a binary fraction, whose sums with whole fake milliseconds are exact. So a deadline is met on the dot. */
+function roundUp(ms: number): number {
+  return Math.ceil(ms * 1024) / 1024;
+}
 
 /** Monotonic milliseconds. A step back, as when fake timers are installed, counts as no time passing. */
 export function now(): number {
   const mockTime = nodeMockTime();
-  const reading = mockTime ?? ((setTimeout as FakeSetTimeout).clock?.performance ?? performance).now();
-  // A binary fraction keeps sums with whole fake milliseconds exact, so a deadline is met on the dot.
-  // Each reading is rounded by itself, since their difference loses digits when one is a date.
-  if (reading < lastReading || wasMocked !== !!mockTime) {
-    correction += (Math.ceil(lastReading * 1024) + Math.ceil(reading * -1024)) / 1024;
-  }
-  wasMocked = !!mockTime;
+  const isMocked = Boolean(mockTime);
+  const reading = mockTime ?? performanceTime();
+  // Each reading is rounded by itself, because their difference loses digits when one of them is a date.
+  if (reading < lastReading || isMocked !== wasMocked) correction += roundUp(lastReading) + roundUp(-reading);
+  wasMocked = isMocked;
   lastReading = reading;
   return reading + correction;
 }
@@ -47,25 +40,33 @@ export class Alarm {
   set(deadline: number): this {
     if (deadline === this.#deadline) return this;
     this.clear();
-    if (deadline < Infinity) {
-      const start = now();
-      const delay = Math.min(Math.max(Math.ceil(deadline - start), 0), LONGEST_TIMER);
-      this.#deadline = deadline;
-      this.#timer = setTimeout(() => {
-        this.#deadline = Infinity;
-        // A real timer is up to 2 ms early. One that skipped most of its delay is a fake of some other make.
-        const skipped = start + delay - now();
-        if (skipped > delay / 2 + 2) correction += Math.ceil(skipped);
-        if (now() < deadline) this.set(deadline);
-        else this.#ring();
-      }, delay);
-    }
+    if (deadline < Infinity) this.#start(deadline, now());
+    return this;
+  }
+
+  /** As `set(now() + ms)` for a new alarm and a finite `ms`, but with one reading of the clock. */
+  after(ms: number): this {
+    const time = now();
+    this.#start(time + ms, time);
     return this;
   }
 
   clear(): void {
     clearTimeout(this.#timer);
     this.#deadline = Infinity;
+  }
+
+  #start(deadline: number, time: number): void {
+    const delay = Math.min(Math.max(Math.ceil(deadline - time), 0), LONGEST_TIMER);
+    this.#deadline = deadline;
+    this.#timer = setTimeout(() => {
+      this.#deadline = Infinity;
+      // A timer that skipped most of its delay is a fake whose clock we cannot read, so ours is moved on to match.
+      const skipped = time + delay - now();
+      if (skipped > delay / 2 + EARLY_MS) correction += Math.ceil(skipped);
+      if (now() < deadline) this.set(deadline);
+      else this.#ring();
+    }, delay);
   }
 }
 

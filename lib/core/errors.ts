@@ -7,7 +7,8 @@
 export const LibraryError = class extends Error {
   static override [Symbol.hasInstance](value: Partial<Error & { code: unknown }> | undefined): boolean {
     if (super[Symbol.hasInstance](value)) return true;
-    if (!value?.code || !value.stack || Object.getPrototypeOf(this) !== LibraryError) return false;
+    const isLibraryClass = Object.getPrototypeOf(this) === LibraryError;
+    if (!isLibraryClass || !value?.code || !value.stack) return false;
     const own: typeof value = new this();
     return value.code === own.code && value.name === own.name;
   }

@@ -36,7 +36,11 @@ export class Hold<P = unknown> implements Guard, GateWaiter<P> {
   }
 
   constructor(payload: P) {
-    this.previous = this.next = this.queue = this.watch = this.resolve = undefined;
+    this.previous = undefined;
+    this.next = undefined;
+    this.queue = undefined;
+    this.watch = undefined;
+    this.resolve = undefined;
     this.payload = payload;
   }
 
@@ -45,10 +49,12 @@ export class Hold<P = unknown> implements Guard, GateWaiter<P> {
   }
 
   get signal(): AbortSignal {
-    return (this.scope ??= new AbortScope()).signal;
+    this.scope ??= new AbortScope();
+    return this.scope.signal;
   }
 
   release(): void {
+    // `this` is undefined if the method was passed on without its guard.
     const owner = this?.owner;
     if (owner === undefined) return checkGuard(this);
     this.owner = undefined;
@@ -67,7 +73,8 @@ export class Hold<P = unknown> implements Guard, GateWaiter<P> {
 
   /** Aborts `signal`, to ask the holder to stop. It releases nothing. */
   interrupt(reason: unknown): void {
-    (this.scope ??= new AbortScope()).abort(reason);
+    this.scope ??= new AbortScope();
+    this.scope.abort(reason);
   }
 
   /** Records that this holds `gate`, which it asked for through `waiter`. */

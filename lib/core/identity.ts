@@ -21,7 +21,6 @@ export function identify(kind: string, options?: NameOptions): Identity {
 /** Checks the `name` and `maxWaiters` options. */
 export function identifyLock(kind: string, options?: LockOptions): Identity {
   const identity = identify(kind, options);
-  if (options?.maxWaiters !== undefined)
-    identity.maxWaiters = checkLimit('maxWaiters', options.maxWaiters, 0);
-  return identity;
+  const { maxWaiters = Infinity } = options ?? {};
+  return { ...identity, maxWaiters: checkLimit('maxWaiters', maxWaiters, 0) };
 }

@@ -17,8 +17,6 @@ import { type TracedQueue, tracer } from './trace.js';
 import type { WaitOptions } from './types.js';
 import { type Waiter, type WaiterHost, withdrawTogether } from './waiter.js';
 
-export { waitCancelled };
-
 /** Where several queues make up one line, each gives as `partOf` what diagnostics sees in its place. */
 type QueuePart = { readonly partOf?: TracedQueue };
 
@@ -102,12 +100,13 @@ export class WaitQueue<W extends Waiter = Waiter> implements WaiterHost, List<Wa
   /** The waiter whose turn it is. To grant one, use `peek`. */
   get head(): W | undefined {
     const top = this.lanes?.top;
-    return (top !== undefined && (top.priority > 0 || !this.first) ? top.first : this.first) as W | undefined;
+    const isTopAhead = top !== undefined && (top.priority > 0 || this.first === undefined);
+    return (isTopAhead ? top.first : this.first) as W | undefined;
   }
 
   /**
-   * The waiter to grant next. One whose signal has aborted is failed here, not returned: its turn in
-   * the abort event may be yet to come, behind another waiter or a listener that releases.
+   * The waiter to grant next. A waiter whose signal has aborted is failed here, and not returned. The abort
+   * event may not have reached it yet: an earlier listener of that event may be what released the lock.
    */
   peek(): W | undefined {
     for (;;) {
@@ -138,7 +137,7 @@ export class WaitQueue<W extends Waiter = Waiter> implements WaiterHost, List<Wa
   }
 }
 
-/** Fails all before any rule runs, so that none is granted because the one ahead of it went. */
+/** Fails all of `waiters` before any rule runs, so that none is granted because the one ahead of it left. */
 export function failTogether(waiters: Iterable<Waiter>, error: unknown): void {
   countAsAbort(error);
   withdrawTogether(() => {

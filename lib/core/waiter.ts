@@ -1,12 +1,10 @@
 import { type AbortSubscriber, subscribe, unsubscribe } from './abort.js';
-import { Alarm, now } from './clock.js';
+import { Alarm } from './clock.js';
 import { countAsAbort, rejectNamingAwaiters, rejectReasonOf, waitTimeout } from './failures.js';
 import type { Identity } from './identity.js';
 import type { Linked } from './list.js';
 import { tracer } from './trace.js';
 import type { WaitOptions } from './types.js';
-
-export { waitTimeout };
 
 /** What a waiter needs of the queue that it is in. */
 export interface WaiterHost {
@@ -68,7 +66,7 @@ export class Waiter<P = unknown> implements Linked<Waiter>, AbortSubscriber {
       this.watch = { signal, alarm: undefined, reject, priority };
       if (signal) subscribe(signal, this);
       if (timeout > 0 && timeout < Infinity) {
-        this.watch.alarm = new Alarm(() => timeOut(this, identity, timeout)).set(now() + timeout);
+        this.watch.alarm = new Alarm(() => timeOut(this, identity, timeout)).after(timeout);
       }
     }
     return promise as Promise<R>;

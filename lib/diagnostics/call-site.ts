@@ -38,7 +38,8 @@ function findLibraryRoot(): string | null {
 
 /** The `file:line:column` of the user's code that called into a primitive of this kind, or made `origin`. */
 export function callSite(kind: string, origin: Error = here()): string | undefined {
-  const root = libraryRoot === undefined ? (libraryRoot = findLibraryRoot()) : libraryRoot;
+  if (libraryRoot === undefined) libraryRoot = findLibraryRoot();
+  const root = libraryRoot;
   const frames = framesOf(origin);
   // With no folder to go by, only method names tell.
   const outside =

@@ -79,7 +79,8 @@ class WaitGraph {
       const node = known ?? this.node('any');
       if (inner) node.dependOn(inner);
       if (known) break;
-      this.calls.set(task, (inner = node));
+      this.calls.set(task, node);
+      inner = node;
     }
     return this.calls.get(call)!;
   }

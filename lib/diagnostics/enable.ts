@@ -49,7 +49,8 @@ function explainExit(): void {
 }
 
 function switchOn(): Ledger {
-  setTracer((ledger = new Ledger(timekeeper!)));
+  ledger = new Ledger(timekeeper!);
+  setTracer(ledger);
   hostProcess()?.on?.('beforeExit', searchBeforeExit).on('exit', explainExit);
   return ledger;
 }

@@ -108,7 +108,9 @@ export class Ledger implements Tracer {
     try {
       const result = this.tasks.run(call, fn, hold);
       // The caller gets the promise in a thenable's place, since a second `then` may start its work again.
-      return isThenable(result) ? ((promise = Promise.resolve(result)) as T) : result;
+      if (!isThenable(result)) return result;
+      promise = Promise.resolve(result);
+      return promise as T;
     } finally {
       if (promise) promise.then(end, end);
       else end();

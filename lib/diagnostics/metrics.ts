@@ -27,7 +27,9 @@ export function enableMetrics(): Metrics {
   timekeeper ??= new Timekeeper();
   if (!tracer) setTracer(timekeeper);
   const end = (): void => {
-    if (users.delete(metrics) && !users.size) setTracer((timekeeper = undefined));
+    if (!users.delete(metrics) || users.size > 0) return;
+    timekeeper = undefined;
+    setTracer(undefined);
   };
   const metrics = { dispose: end, [dispose]: end };
   users.add(metrics);

@@ -24,21 +24,24 @@ const RESUMING = -1;
 
 /** The same order as `isBefore`, with equals first come, first served. Unlike a heap, many keys do not slow it. */
 class TurnTaking<T extends Task> implements KeyShelf<T> {
+  first: KeyQueue<T> | undefined = undefined;
   readonly #resuming = new Lanes<KeyQueue<T>>();
   readonly #others = new Lanes<KeyQueue<T>>();
 
-  get first(): KeyQueue<T> | undefined {
-    const resuming = this.#resuming.top?.first;
-    const other = this.#others.top?.first;
-    return resuming && (other === undefined || isBefore(resuming, other)) ? resuming : other;
-  }
-
   add(key: KeyQueue<T>): void {
     this.#lanesOf(key).add(key, key.rank);
+    this.#findFirst();
   }
 
   remove(key: KeyQueue<T>): void {
     this.#lanesOf(key).remove(key, key.rank);
+    this.#findFirst();
+  }
+
+  #findFirst(): void {
+    const resuming = this.#resuming.top?.first;
+    const other = this.#others.top?.first;
+    this.first = resuming && (other === undefined || isBefore(resuming, other)) ? resuming : other;
   }
 
   #lanesOf(key: KeyQueue<T>): Lanes<KeyQueue<T>> {
@@ -75,6 +78,10 @@ export class KeyRotation<T extends Task> {
 
   get(name: unknown): KeyQueue<T> | undefined {
     return name === undefined && this.#permanent ? this.#permanent : this.#byName.get(name);
+  }
+
+  isReady(key: KeyQueue<T>): boolean {
+    return key.shelf === this.#ready;
   }
 
   all(): KeyQueue<T>[] {

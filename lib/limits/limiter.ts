@@ -20,7 +20,7 @@ import { checkCost } from './cost.js';
 import { type Policy, policyOf } from './policy.js';
 import { Scheduler } from './scheduler.js';
 import { streamThrough } from './stream.js';
-import { PlainTicket, TaskRunner } from './task.js';
+import { plainTicket, TaskRunner } from './task.js';
 import { Ticket } from './ticket.js';
 import type { Limiter, LimiterOptions, RatedLimiterOptions, RunOptions } from './types.js';
 import { WeightCap } from './weight-cap.js';
@@ -143,7 +143,7 @@ export function createLimiter<Key = string>(
   /** True from a change of `concurrency` until that takes effect, in a microtask. */
   let hasNewCap = false;
 
-  function runPlain(ticket: PlainTicket): Promise<unknown> {
+  function runPlain(ticket: Ticket): Promise<unknown> {
     try {
       const result = runner.runPlain(ticket);
       // Until a higher cap takes effect, p-limit starts one waiting task for each new call.
@@ -155,13 +155,13 @@ export function createLimiter<Key = string>(
   }
 
   function submit(task: () => unknown): Submission {
-    const ticket = new PlainTicket(task);
+    const ticket = plainTicket(task);
     return { result: runPlain(ticket), withdraw: (reason) => ticket.cancel(reason) };
   }
 
   const limit = ((fn: (...args: unknown[]) => unknown, ...args: unknown[]): Promise<unknown> => {
     if (typeof fn !== 'function') return Promise.reject(badArgument('fn', 'a function', fn));
-    return runPlain(new PlainTicket(args.length > 0 ? withArguments(fn, args) : fn));
+    return runPlain(plainTicket(args.length > 0 ? withArguments(fn, args) : fn));
   }) as Limiter;
 
   const members: Pick<Limiter, keyof Limiter> = {
@@ -214,7 +214,7 @@ export function createLimiter<Key = string>(
       const error: unknown = AbortSignal.abort().reason;
       withdrawTogether(() => {
         for (const ticket of scheduler.pendingTickets()) {
-          if (ticket instanceof PlainTicket && !rejectOnClear) ticket.drop(error);
+          if (ticket.task && !rejectOnClear) ticket.drop(error);
           else ticket.abort(error);
         }
       });

@@ -38,6 +38,7 @@ export class LocalRates {
 
   /** At most `time` if every window has room now. Otherwise when to look again, or `Infinity`. */
   readyAt(cost: Cost, time: number): number {
+    if (this.windows.length === 0) return time;
     let latest = time;
     for (const window of this.windows) {
       latest = Math.max(latest, window.readyAt(costAt(cost, window.position), time));

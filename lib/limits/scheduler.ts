@@ -102,6 +102,7 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
     const priority = priorityOf(options);
     checkWait(options, this.identity);
     ticket.follow(options?.signal);
+    ticket.arrival = retried?.arrival ?? ++this.#arrivals;
     if (this.tryAdmit(ticket, name)) return Promise.resolve(ticket);
 
     const { key } = ticket;
@@ -122,12 +123,8 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
     // Only the grant loop can tell whether it is this ticket's turn, so it queues even if it may not stay.
     const granted = ticket.begin<T>(this.identity, options, priority);
     ticket.state = 'queued';
-    if (retried) {
-      ticket.arrival = retried.arrival;
-      key.putBack(ticket);
-    } else {
-      key.add(ticket);
-    }
+    if (retried) key.putBack(ticket);
+    else key.add(ticket);
     // Behind another ticket it changes nothing. But the alarm may be late, and this is a chance to catch up.
     if (key.head === ticket || this.#wakeAt < Infinity) this.serve(key);
     if (refusal && ticket.queue === key) ticket.abort(refusal);
@@ -138,7 +135,6 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
   tryAdmit(ticket: Ticket, name: unknown): boolean {
     const key = this.#keyOf(name);
     ticket.key = key;
-    ticket.arrival = ++this.#arrivals;
     try {
       this.capacity.checkFits(ticket);
     } catch (error) {
@@ -181,7 +177,8 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
     ticket.key.away--;
     this.active--;
     ticket.giveBack();
-    this.serve(ticket.key);
+    // Freeing slots can make a key ready, but changes nothing for one that is.
+    this.serve(this.#keys.isReady(ticket.key) ? undefined : ticket.key);
   }
 
   // The grant loop.
@@ -195,13 +192,14 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
     const keys = this.#keys;
     const time = this.capacity.time();
     let sharedReadyAt = Infinity;
-    keys.advance(time);
+    if (this.capacity.isTimed) keys.advance(time);
     if (changed) keys.place(changed, time);
 
     for (let key = keys.current; key !== undefined && !this.#isPaused && most > 0; key = keys.current) {
-      // `peek` drops aborted tickets, and a pacer may have changed, so the key may no longer be ready.
+      const { head } = key;
       const ticket = key.peek();
-      keys.place(key, time);
+      // `peek` drops aborted tickets, and a pacer's answer changes with time. So the key may no longer be ready.
+      if (ticket !== head || key.pacer) keys.place(key, time);
       if (ticket === undefined || keys.current !== key) continue;
       if (!ticket.needsKeySource) {
         const readyAt = this.capacity.sharedReadyAt(ticket, time);
@@ -217,7 +215,7 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
       most--;
     }
 
-    this.#setAlarm(Math.min(sharedReadyAt, keys.wakeAt), time);
+    if (this.capacity.isTimed) this.#setAlarm(Math.min(sharedReadyAt, keys.wakeAt), time);
     for (const watcher of this.#watchers) watcher.reconsider();
   }
 

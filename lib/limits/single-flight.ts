@@ -2,6 +2,7 @@ import { AbortScope } from '../core/abort.js';
 import { badArgument, checkFunction, checkWait } from '../core/check.js';
 import { CancellationError } from '../core/errors.js';
 import { identify, type Identity } from '../core/identity.js';
+import { KeyMap } from '../core/key-map.js';
 import { present } from '../core/present.js';
 import type { NameOptions, WaitOptions } from '../core/types.js';
 import { WaitQueue } from '../core/wait-queue.js';
@@ -26,12 +27,12 @@ class Flight extends WaitQueue {
       .then(
         (value) => {
           this.#end();
-          for (let caller; (caller = this.peek());) caller.grant(value);
+          for (let caller = this.peek(); caller; caller = this.peek()) caller.grant(value);
         },
         (error) => {
           this.#end();
           // Not `failAll`, which would take an error of `undefined` for its default.
-          for (let caller; (caller = this.peek());) caller.abort(error);
+          for (let caller = this.peek(); caller; caller = this.peek()) caller.abort(error);
         },
       );
   }
@@ -58,7 +59,7 @@ class Flight extends WaitQueue {
  */
 export class SingleFlight<K = unknown> {
   readonly #identity: Identity;
-  readonly #flights = new Map<K, Flight>();
+  readonly #flights = new KeyMap<K, Flight>();
 
   static {
     present(this.prototype, (flights) => ({ name: flights.#identity.name, size: flights.size }));
@@ -97,13 +98,13 @@ export class SingleFlight<K = unknown> {
     const joined = flights.get(key);
     // Its callers may all have aborted, with their events yet to come.
     if (joined?.peek()) return joined.park(new Waiter(undefined), options);
-    const flight: Flight = new Flight(
-      this.#identity,
-      () => flights.get(key) === flight && flights.delete(key),
-    );
+    const flight: Flight = new Flight(this.#identity, () => {
+      if (flights.get(key) === flight) flights.remove(key);
+    });
     const result = flight.park<T>(new Waiter(undefined), options);
     if (flight.size) {
-      flights.set(key, flight);
+      this.forget(key);
+      flights.add(key, flight);
       flight.launch(fn);
     }
     return result;
@@ -111,6 +112,6 @@ export class SingleFlight<K = unknown> {
 
   /** Makes the next caller of `key` start a new call. Those that wait for the present one still get its result. */
   forget(key: K): void {
-    this.#flights.delete(key);
+    if (this.#flights.has(key)) this.#flights.remove(key);
   }
 }

@@ -1,7 +1,6 @@
 // Runs a user's function under a ticket.
 import { keepSignalInSpread } from '../core/abort.js';
 import { type Defaults, withDefaults } from '../core/defaults.js';
-import { countAsAbort } from '../core/failures.js';
 import { present } from '../core/present.js';
 import { callAndRelease, checkSection, sectionOf } from '../core/section.js';
 import type { HoldOptions, PriorityOptions } from '../core/types.js';
@@ -52,29 +51,12 @@ export class RunContext extends TaskContext {
   }
 }
 
-/** The ticket of `limit(fn)`, whose function gets no context. */
-export class PlainTicket extends Ticket {
-  constructor(task: () => unknown) {
-    super(1, undefined);
-    this.task = task;
-  }
-
-  /** Fails the call with `reason`, unless its task has started. It then uses no slot and no rate. */
-  cancel(reason: unknown): void {
-    countAsAbort(reason);
-    if (this.queue) this.abort(reason);
-    else if (this.state === 'granted') this.follow(AbortSignal.abort(reason));
-  }
-
-  /** Leaves the line. As in p-limit, its promise never settles. */
-  drop(reason: unknown): void {
-    this.resolve = ignore;
-    if (this.watch) this.watch.reject = ignore;
-    this.abort(reason);
-  }
+/** The ticket of `limit(fn)`, whose function gets no context. Only such a ticket has a `task`. */
+export function plainTicket(task: () => unknown): Ticket {
+  const ticket = new Ticket(1, undefined);
+  ticket.task = task;
+  return ticket;
 }
-
-function ignore(): void {}
 
 type Section<T> = (ticket: Ticket) => T | Promise<T>;
 
@@ -127,7 +109,7 @@ export class TaskRunner {
   }
 
   /** Calls the ticket's own function, with no arguments. Throws if a `perKey` function does. */
-  runPlain(ticket: PlainTicket): Promise<unknown> {
+  runPlain(ticket: Ticket): Promise<unknown> {
     if (this.defaults) return this.#admit(ticket, undefined, this.#startPlain, undefined);
     // The same, but with no closure for each call, which would slow `limit(fn)` by more than a seventh.
     return this.scheduler.admit(ticket, undefined, undefined).then(this.#plainGranted);

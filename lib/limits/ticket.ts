@@ -9,6 +9,7 @@
 // | granted |                 | Slots, reserved rates and permits                | started, ended                 |
 // | started |                 | Slots and permits. The rates count it            | ended                          |
 // | ended   |                 | Nothing                                          |                                |
+import { countAsAbort } from '../core/failures.js';
 import { Hold } from '../core/hold.js';
 import { type Cost, costAt } from './cost.js';
 import type { KeyQueue, Task } from './key-queue.js';
@@ -81,6 +82,21 @@ export class Ticket extends Hold<number> implements Task, Requester {
     this.lostWith ??= error;
     this.onLost?.(error);
     this.interrupt(error);
+  }
+
+  /** Fails the call with `reason`, unless its task has started. It then uses no slot and no rate. */
+  cancel(reason: unknown): void {
+    countAsAbort(reason);
+    if (this.queue) this.abort(reason);
+    else if (this.state === 'granted') this.follow(AbortSignal.abort(reason));
+  }
+
+  /** Leaves the line. As in p-limit's `clearQueue`, its promise never settles. */
+  drop(reason: unknown): void {
+    const ignore = (): void => {};
+    this.resolve = ignore;
+    if (this.watch) this.watch.reject = ignore;
+    this.abort(reason);
   }
 
   override fail(error: unknown): void {

@@ -6,7 +6,7 @@ import type { Hold } from '../core/hold.js';
 import { present } from '../core/present.js';
 import { fromHere } from '../core/trace.js';
 import type { Guard, WaitOptions } from '../core/types.js';
-import { waitTimeout } from '../core/waiter.js';
+import { waitTimeout } from '../core/failures.js';
 import { ConditionQueue } from './condition-queue.js';
 
 /** @internal What a condition needs of its lock. */

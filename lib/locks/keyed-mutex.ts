@@ -15,7 +15,8 @@ import type {
   PriorityOptions,
   WaitOptions,
 } from '../core/types.js';
-import { failTogether, waitCancelled } from '../core/wait-queue.js';
+import { waitCancelled } from '../core/failures.js';
+import { failTogether } from '../core/wait-queue.js';
 import { warnOnce } from '../core/warnings.js';
 import { KeyLine, KeySetWait, type KeyTable } from './key-line.js';
 

@@ -60,7 +60,10 @@ export class ReadWriteGate extends Gate<Mode> {
 
   protected tryTake(mode: Mode): boolean {
     if (this.writing) return false;
-    if (mode === 'write') return (this.writing = this.readers === 0);
+    if (mode === 'write') {
+      this.writing = this.readers === 0;
+      return this.writing;
+    }
     this.readers++;
     return true;
   }

@@ -20,7 +20,7 @@ import type { GateWaiter, Hold, HoldOwner } from '../core/hold.js';
 import type { Identity } from '../core/identity.js';
 import { Permits } from '../core/gate.js';
 import type { WaitOptions } from '../core/types.js';
-import { waitTimeout } from '../core/waiter.js';
+import { waitTimeout } from '../core/failures.js';
 
 type LevelState = 'running' | 'waiting' | 'resumed' | 'returned' | 'released';
 
@@ -87,7 +87,8 @@ export class Level extends SectionLine {
 
   /** Resolves when a closed level that still has its `hold` has left the outer line. */
   whenEnded(): Promise<void> {
-    return (this.ending = new ConditionVariable()).wait();
+    this.ending = new ConditionVariable();
+    return this.ending.wait();
   }
 
   /** Re-entry knows no `maxWaiters`, and even "now or never" may take back a lock that was lent. */

@@ -39,7 +39,9 @@ export class ReentrantLock {
   constructor(options?: ReentrantLockOptions) {
     this.#entrance = new Entrance(identifyLock('ReentrantLock', options));
     const explicit = checkFlag('explicit', options?.explicit);
-    if (!explicit && !(this.#entrance.storage = reentrantHoldStorage())) {
+    if (explicit) return;
+    this.#entrance.storage = reentrantHoldStorage();
+    if (!this.#entrance.storage) {
       throw new IllegalStateError(
         'This runtime has no async context (AsyncLocalStorage): pass { explicit: true } and re-enter with guard.withLock',
       );

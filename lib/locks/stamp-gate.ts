@@ -10,7 +10,8 @@ export class StampedHold extends ModeHold {
   stamp = 0;
 
   override bind(gate: StampGate): this {
-    gate.holds.set((this.stamp = gate.issue()), this);
+    this.stamp = gate.issue();
+    gate.holds.set(this.stamp, this);
     if (this.payload === 'write') gate.version = gate.issue();
     if (!this.queue) append<Waiter>(gate.byAge, this);
     return super.bind(gate);
@@ -35,7 +36,8 @@ export class StampGate extends ReadWriteGate {
   version = this.issue();
 
   issue(): number {
-    return (this.latest = ++lastStamp);
+    this.latest = ++lastStamp;
+    return this.latest;
   }
 
   override newHold(mode: Mode): StampedHold {

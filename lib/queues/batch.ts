@@ -31,7 +31,11 @@ class Batch<T> extends Waiter<T[]> implements ChannelWaiter {
     }
     // Delayed items can come due together.
     const { store } = this.#channel;
-    for (let next; items.length < this.#max && (next = store.shift()) !== undefined;) items.push(next);
+    while (items.length < this.#max) {
+      const next = store.shift();
+      if (next === undefined) break;
+      items.push(next);
+    }
     super.grant(items);
   }
 

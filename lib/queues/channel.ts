@@ -104,7 +104,11 @@ export class Channel<T> {
     const items: T[] = [];
     if (this.#mustQueue()) return items;
     try {
-      for (let item; items.length < max && (item = this.#shift()) !== undefined;) items.push(item);
+      while (items.length < max) {
+        const item = this.#shift();
+        if (item === undefined) break;
+        items.push(item);
+      }
     } catch (error) {
       for (const item of items.reverse()) this.store.unshift!(item);
       throw error;

@@ -105,7 +105,7 @@ export abstract class Heap<T, K> implements Store<T, Ranked<T, K>, number> {
     let target = this.#climb(entry, gap);
     if (target < gap) return this.#raise(entry, gap, target);
     // It most likely belongs near the bottom, so going all the way down and then back halves the comparing.
-    for (let child; (child = 2 * target + 1) < last;) {
+    for (let child = 2 * target + 1; child < last; child = 2 * target + 1) {
       target =
         child + 1 < last && this.#precedes(keys[child + 1]!, entries[child + 1]!, child) ? child + 1 : child;
     }

@@ -1,6 +1,6 @@
 import { checkWait } from '../core/check.js';
 import type { WaitOptions } from '../core/types.js';
-import { waitCancelled } from '../core/wait-queue.js';
+import { waitCancelled } from '../core/failures.js';
 import { withdrawTogether } from '../core/waiter.js';
 import { BaseQueue } from './base-queue.js';
 import { Channel, ChannelLine } from './channel.js';
@@ -27,7 +27,8 @@ export class TransferQueue<T> extends BaseQueue<T> {
     super(channel);
     this.#channel = channel;
     this.#store = store;
-    this.#senders = store.senders = new ChannelLine(channel, 'a consumer of');
+    this.#senders = new ChannelLine(channel, 'a consumer of');
+    store.senders = this.#senders;
   }
 
   /** How many puts wait for room, and transfers for room or a consumer. */

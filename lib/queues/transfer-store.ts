@@ -69,7 +69,8 @@ export class TransferStore<T> implements Store<T, Parcel<T>, Parcel<T>>, List<Pa
   }
 
   clear(): void {
-    this.first = this.last = undefined;
+    this.first = undefined;
+    this.last = undefined;
     this.size = 0;
   }
 
