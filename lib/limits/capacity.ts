@@ -31,7 +31,7 @@ export class Capacity {
 
   /** Throws if `ticket` could never start, even with nothing else running. */
   checkFits({ key, payload: weight, cost }: Ticket): void {
-    if (weight > 1) checkWeight(weight, Math.min(this.concurrency, key.limits.concurrency));
+    checkWeight(weight, Math.min(this.concurrency, key.limits.concurrency));
     if (cost === undefined) return;
     checkCostCount(cost, key.limits.rateCount);
     this.sharedRates.checkFits(cost);

@@ -45,7 +45,9 @@ export interface KeyHost<T extends Task> extends TracedQueue {
 
 /** One key: its waiting tickets, and its own limits. `KeyRotation` says which key goes next. */
 export class KeyQueue<T extends Task> extends WaitQueue<T> implements Linked<KeyQueue<T>>, HeapNode {
-  rates: LocalRates;
+  rates!: LocalRates;
+  /** True if it has no cap, rate, source or pacer of its own, and no shared source. */
+  isUnlimited = false;
   /** The slots that its tickets have taken or reserved. */
   usedSlots = 0;
   /** How many of its tickets are outside this queue: asking a source, or holding slots. */
@@ -75,7 +77,7 @@ export class KeyQueue<T extends Task> extends WaitQueue<T> implements Linked<Key
     readonly pacer: Pacer<T> | undefined,
   ) {
     super(partOf.identity);
-    this.rates = new LocalRates(limits);
+    this.setRates(new LocalRates(limits));
   }
 
   get limits(): Limits {
@@ -85,6 +87,13 @@ export class KeyQueue<T extends Task> extends WaitQueue<T> implements Linked<Key
   /** When the key may be forgotten, once it has no ticket. */
   get idleAt(): number {
     return Math.max(this.rates.idleAt, this.pacer?.idleAt() ?? -Infinity);
+  }
+
+  /** Gives the key these rates, and the other limits that come with them. */
+  setRates(rates: LocalRates): void {
+    const { concurrency, sources } = rates.limits;
+    this.rates = rates;
+    this.isUnlimited = concurrency === Infinity && rates.windows.length + sources.length === 0 && !this.pacer;
   }
 
   /** At most `time` if this key's limits allow `ticket` now. Otherwise when to look again, or `Infinity`. */

@@ -120,7 +120,11 @@ export class KeyRotation<T extends Task> {
   /** Puts `key` on the shelf that its state calls for. If it is there already, it keeps its place. */
   place(key: KeyQueue<T>, time: number): void {
     const { head } = key;
-    if (head !== undefined) return this.#placeWaiting(key, head, time);
+    if (head !== undefined) {
+      // Only a priority can move a ready key that has no limits. Without this, `limit(fn)` is a seventh slower.
+      const staysPut = key.shelf === this.#ready && key.isUnlimited && key.rank === head.priority;
+      return staysPut ? undefined : this.#placeWaiting(key, head, time);
+    }
     if (key.away > 0 || key === this.#permanent) return this.#move(key, undefined, 0, 0);
     const { idleAt } = key;
     if (idleAt > time) return this.#move(key, this.#idle, 0, idleAt);

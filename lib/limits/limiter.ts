@@ -147,7 +147,7 @@ export function createLimiter<Key = string>(
     try {
       const result = runner.runPlain(ticket);
       // Until a higher cap takes effect, p-limit starts one waiting task for each new call.
-      if (hasNewCap && ticket.state === 'queued') scheduler.serve(undefined, 1);
+      if (hasNewCap && ticket.state === 'queued') scheduler.serve(undefined, true);
       return result;
     } catch (error) {
       return Promise.reject(error);

@@ -51,7 +51,7 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
   readonly #asking: SourceLine;
   readonly #waiterLimit: WaiterLimit;
   readonly #alarm = new Alarm(() => this.serve());
-  readonly #watchers: { reconsider(): void }[] = [];
+  #watchers: { reconsider(): void }[] | undefined = undefined;
   #isPaused = false;
   #arrivals = 0;
   /** When the alarm rings. */
@@ -99,9 +99,12 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
     options: (WaitOptions & PriorityOptions) | undefined,
     retried?: Ticket,
   ): Promise<T> {
-    const priority = priorityOf(options);
-    checkWait(options, this.identity);
-    ticket.follow(options?.signal);
+    let priority = 0;
+    if (options !== undefined) {
+      priority = priorityOf(options);
+      checkWait(options, this.identity);
+      ticket.follow(options.signal);
+    }
     ticket.arrival = retried?.arrival ?? ++this.#arrivals;
     if (this.tryAdmit(ticket, name)) return Promise.resolve(ticket);
 
@@ -135,12 +138,8 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
   tryAdmit(ticket: Ticket, name: unknown): boolean {
     const key = this.#keyOf(name);
     ticket.key = key;
-    try {
-      this.capacity.checkFits(ticket);
-    } catch (error) {
-      this.keyChanged(ticket);
-      throw error;
-    }
+    // Every limit is at least 1, so a ticket with the default weight and cost always fits.
+    if (ticket.payload > 1 || ticket.cost !== undefined) this.#checkFits(ticket);
     if (this.pending > 0 || key.limits.sources.length > 0 || !this.#allows(ticket)) return false;
     this.#grant(ticket);
     return true;
@@ -152,11 +151,12 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
    */
   start(ticket: Ticket, starts?: LoggedStart[]): void {
     const { capacity } = this;
-    if (ticket.lostWith) throw ticket.lostWith;
+    const { key, request } = ticket;
+    if (request && ticket.lostWith) throw ticket.lostWith;
     if (capacity.isTimed) capacity.record(ticket, starts);
     ticket.state = 'started';
-    ticket.request?.start();
-    if (capacity.sharedRates.awaitsStart || ticket.key.rates.awaitsStart) this.serve(ticket.key);
+    request?.start();
+    if (capacity.isTimed && (capacity.sharedRates.awaitsStart || key.rates.awaitsStart)) this.serve(key);
   }
 
   /** Changes what a started ticket counts in its rates. Throws if `cost` is a list of the wrong length. */
@@ -186,21 +186,23 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
   /**
    * Lets go every ticket that may go now, and sets the alarm for the next.
    * @param changed A key whose own state has changed.
-   * @param most Stops after this many tickets. The caller must then serve again soon.
+   * @param stopsAfterOne Lets one ticket go at most. The caller must then serve again soon.
    */
-  serve(changed?: Key, most: number = Infinity): void {
+  serve(changed?: Key, stopsAfterOne: boolean = false): void {
     const keys = this.#keys;
     const time = this.capacity.time();
     let sharedReadyAt = Infinity;
     if (this.capacity.isTimed) keys.advance(time);
     if (changed) keys.place(changed, time);
 
-    for (let key = keys.current; key !== undefined && !this.#isPaused && most > 0; key = keys.current) {
-      const { head } = key;
+    for (let key = keys.current; key !== undefined && !this.#isPaused; key = keys.current) {
+      const { size } = key;
       const ticket = key.peek();
       // `peek` drops aborted tickets, and a pacer's answer changes with time. So the key may no longer be ready.
-      if (ticket !== head || key.pacer) keys.place(key, time);
-      if (ticket === undefined || keys.current !== key) continue;
+      if (ticket === undefined || key.size !== size || key.pacer) {
+        keys.place(key, time);
+        if (ticket === undefined || keys.current !== key) continue;
+      }
       if (!ticket.needsKeySource) {
         const readyAt = this.capacity.sharedReadyAt(ticket, time);
         if (readyAt > time) {
@@ -212,11 +214,11 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
       }
       this.#advance(ticket);
       keys.place(key, time);
-      most--;
+      if (stopsAfterOne) break;
     }
 
     if (this.capacity.isTimed) this.#setAlarm(Math.min(sharedReadyAt, keys.wakeAt), time);
-    for (const watcher of this.#watchers) watcher.reconsider();
+    this.#watchers?.forEach((watcher) => watcher.reconsider());
   }
 
   /** Takes a ticket to its next source, or grants it if there is none. */
@@ -315,6 +317,16 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
     return !this.#isPaused && this.capacity.allows(ticket);
   }
 
+  #checkFits(ticket: Ticket): void {
+    try {
+      this.capacity.checkFits(ticket);
+    } catch (error) {
+      // Its key may have been made just for it.
+      this.keyChanged(ticket);
+      throw error;
+    }
+  }
+
   /** Why a newcomer may not wait, if there is a reason. */
   #refusalOf(key: Key, timeout: number | undefined, isRetry: boolean): Error | undefined {
     if (timeout !== undefined && timeout <= 0) return waitTimeout(this.identity, timeout);
@@ -360,7 +372,7 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
     const asking = this.#asking.toArray().filter(({ key }) => changes.has(key));
     const oldLimits = new Map(keys.map((key) => [key, key.limits]));
     withdrawTogether(() => {
-      for (const [key, limits] of changes) key.rates = key.rates.changeTo(limits, time);
+      for (const [key, limits] of changes) key.setRates(key.rates.changeTo(limits, time));
       for (const ticket of [...asking, ...keys.flatMap((key) => key.toArray())]) {
         if (ticket.queue) this.#applyNewLimits(ticket, oldLimits.get(ticket.key)!);
       }
@@ -441,7 +453,7 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
 
   /** Runs the rule of `watcher` after every change of `active` or `pending`. */
   addWatcher(watcher: { reconsider(): void }): void {
-    this.#watchers.push(watcher);
+    this.#watchers = [...(this.#watchers ?? []), watcher];
   }
 
   /** Keeps the process alive until `time` if tickets wait, because a background timer will free a slot by then. */

@@ -110,9 +110,11 @@ export class TaskRunner {
 
   /** Calls the ticket's own function, with no arguments. Throws if a `perKey` function does. */
   runPlain(ticket: Ticket): Promise<unknown> {
-    if (this.defaults) return this.#admit(ticket, undefined, this.#startPlain, undefined);
+    const { scheduler } = this;
+    const hasNoSources = scheduler.policy.perKey?.sources.length === 0;
+    if (this.defaults || !hasNoSources) return this.#admit(ticket, undefined, this.#startPlain, undefined);
     // The same, but with no closure for each call, which would slow `limit(fn)` by more than a seventh.
-    return this.scheduler.admit(ticket, undefined, undefined).then(this.#plainGranted);
+    return scheduler.admit(ticket, undefined, undefined).then(this.#plainSection);
   }
 
   #admit<T>(
@@ -134,6 +136,4 @@ export class TaskRunner {
   };
 
   readonly #plainSection = (ticket: Ticket): unknown => callAndRelease(ticket, this.#startPlain);
-
-  readonly #plainGranted = (ticket: Ticket): unknown => unlessLost(ticket, this.#plainSection);
 }
