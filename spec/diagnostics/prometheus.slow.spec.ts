@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { createInterface } from 'node:readline';
 import { expect, test } from '@jest/globals';
 
-test('the Prometheus example serves wait and hold histograms of a route and a limiter', async () => {
+test('the Prometheus example serves histograms of a route and a limiter, and counts failed waits', async () => {
   const example = spawn(process.execPath, ['--import', 'tsx', 'examples/prometheus.ts', '--serve'], {
     stdio: ['ignore', 'pipe', 'inherit'],
   });
@@ -11,6 +11,10 @@ test('the Prometheus example serves wait and hold histograms of a route and a li
     const [origin] = await once(createInterface(example.stdout), 'line');
     const pay = async () => (await fetch(`${origin}/accounts/secret/pay`, { method: 'POST' })).text();
     expect(await Promise.all([pay(), pay(), pay(), pay()])).toEqual(Array(4).fill('paid'));
+
+    const statuses: number[] = [];
+    const report = async () => statuses.push((await fetch(`${origin}/report`)).status);
+    while (!statuses.includes(503)) await Promise.all([report(), report(), report()]);
 
     const response = await fetch(`${origin}/metrics`);
     const scrape = await response.text();
@@ -28,6 +32,13 @@ test('the Prometheus example serves wait and hold histograms of a route and a li
       expect(sample('hold_seconds_sum', name)).toBeGreaterThanOrEqual(0.08);
       expect(sample('hold_seconds_bucket', name, 'le="0.01",')).toBe(0);
     }
+    const refused = statuses.filter((status) => status === 503).length;
+    expect(scrape).toMatch(
+      new RegExp(
+        `^unpark_failed_waits_total\\{kind="\\w+",name="report",reason="overload"\\} ${refused}$`,
+        'm',
+      ),
+    );
     // The route lets one request at a time through to a limiter that has room for two.
     expect(sample('wait_seconds_sum', 'database')).toBe(0);
   } finally {

@@ -5,7 +5,7 @@ import { exchanger } from './exchanger.js';
 import { future } from './future.js';
 import { keyedMutex } from './keyed-mutex.js';
 import { keyedLimiter } from './keyed-limiter.js';
-import { limiter, rateLimiter } from './limits.js';
+import { limiter, rateLimiter, semaphoreLimiter } from './limits.js';
 import { mutex } from './mutex.js';
 import { queuedSynchronizer } from './queued-synchronizer.js';
 import {
@@ -42,6 +42,7 @@ export const subjects: readonly Subject[] = [
   select,
   limiter,
   keyedLimiter,
+  semaphoreLimiter,
   rateLimiter,
   singleFlight,
   future,

@@ -14,6 +14,7 @@ import {
   timed,
 } from '../engine/scenario.js';
 import { LimiterModel, RateLimiterModel } from '../models/limits.js';
+import { SemaphoreLimiterModel } from '../models/semaphore-limiter.js';
 
 type L = Limiter | LimiterModel;
 
@@ -59,6 +60,24 @@ export const limiter = subject(
       caller,
       aborting('x', given({ priority: 1 }, runner)),
     ],
+  }),
+);
+
+const semaphoreSetup = (permits: number): Setup<L> => ({
+  ...limiterSetup(permits),
+  real: ({ createLimiter, Semaphore }) => createLimiter({ semaphore: new Semaphore(permits) }),
+  model: (world) => new SemaphoreLimiterModel(world, permits),
+});
+
+export const semaphoreLimiter = subject(
+  'createLimiter with a semaphore',
+  casts(semaphoreSetup(2), {
+    'weights, abort and timeout': [caller, aborting('x', heavy), timed(7, runner)],
+    cancelWaiters: [heavy, aborting('x', runner), caller, plain(cancelWaiters)],
+  }),
+  casts(semaphoreSetup(1), {
+    pause: [caller, aborting('x', runner), pauser],
+    'priority and holdTimeout': [given({ holdTimeout: 5 }, runner), caller, given({ priority: 1 }, runner)],
   }),
 );
 
