@@ -10,6 +10,9 @@ import * as scripts from './scripts.js';
 /** The most tickets in one script, counting a ticket once for each of its keys. A larger call is sent alone. */
 export const BATCH_SIZE = 500;
 
+/** The most calls in one script. Only renewals of holders may pass this, because each takes Redis far less time. */
+const MOST_CALLS = 150;
+
 /** With this many scripts unanswered, the connection counts as busy. */
 const BUSY_AT = 2;
 
@@ -60,8 +63,7 @@ export class Batcher {
     const tag = this.separatesSlots ? hashTagOf(call.keys[0]!) : '';
     const size = call.keys.length * (call.tickets ?? 1);
     const batch = this.batches.get(tag);
-    const capacity = this.unanswered < BACKLOG_AT ? SMALL_BATCH_SIZE : BATCH_SIZE;
-    if (batch && batch.size + size <= capacity) {
+    if (batch && this.hasRoom(batch, call, size)) {
       batch.calls.push(call);
       batch.size += size;
       return;
@@ -77,6 +79,11 @@ export class Batcher {
     for (const { calls } of this.batches.values()) this.sendBatch(calls);
     // A new Map, because after `clear` the old entries outlive the next garbage collection, which takes longer.
     this.batches = new Map();
+  }
+
+  private hasRoom(batch: Batch, call: Call, size: number): boolean {
+    if (batch.calls.length >= MOST_CALLS && call.operation !== 'KEEP') return false;
+    return batch.size + size <= (this.unanswered < BACKLOG_AT ? SMALL_BATCH_SIZE : BATCH_SIZE);
   }
 
   private sendBatch(calls: Call[]): void {

@@ -228,7 +228,7 @@ describeRedis('batches', () => {
     await busy;
   });
 
-  test('no script has more than 500 keys, and one long sweep does not hold up the calls behind it', async () => {
+  test('no script has more than 150 new calls, and one long sweep does not hold up the calls behind it', async () => {
     const client = await rig.client();
     const rate = rig.closing(new RedisRateLimiter(client, 'api', { limit: 5000, interval: HOUR }));
     const expired = numbers(4999).flatMap((serial) => [1e15, `gone:${serial}:1:5000:${HOUR}`]);
@@ -240,7 +240,7 @@ describeRedis('batches', () => {
       numbers(2000).map((key) => rate.run(() => granted.push(key), { key, weight: 4999, timeout: 30_000 })),
     );
     expect(granted.indexOf(6)).toBeLessThan(granted.indexOf(5));
-    expect(Math.max(...sent.mock.calls.map(([command]: any) => Number(command.args[1])))).toBe(500);
+    expect(Math.max(...sent.mock.calls.map(([command]: any) => Number(command.args[1])))).toBe(150);
   });
 
   describe.each([
