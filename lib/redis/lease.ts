@@ -24,6 +24,9 @@ import type { Spending, SpentGrant } from './spending.js';
 /** The part of a lease that a holder relies on. The rest allows for late timers and clocks that drift. */
 export const TRUSTED_SHARE = 0.9;
 
+/** For this part of a lease, a holder waits for the answer to one renewal before it sends another. */
+const PATIENT_SHARE = 1 / 8;
+
 /** What the leases of one primitive share. */
 export interface LeaseHost {
   readonly identity: Identity;
@@ -54,6 +57,8 @@ export class Lease implements Beating, Renewable, GuardedLease {
   readonly guard: LeaseGuard;
   private state: 'held' | 'lost' | 'released' = 'held';
   private leasedAt: number;
+  /** When the renewal was requested that Redis has not answered yet, if there is one. */
+  private renewingSince = -Infinity;
   /** The last error since Redis last renewed it. */
   private lastFailure: unknown = undefined;
   /** Kept, so that `signal.reason` is the same error before and after the abort event. */
@@ -89,11 +94,20 @@ export class Lease implements Beating, Renewable, GuardedLease {
   }
 
   beat(isRenewalDue: boolean): void {
-    if (isRenewalDue) this.host.renewals.request(this);
+    if (isRenewalDue) this.renew();
     this.checkExpiry();
   }
 
+  /** A long lease is renewed more often than it needs. If Redis is slow, those renewals must not pile up. */
+  private renew(): void {
+    const time = now();
+    if (time - this.renewingSince < this.host.leaseMs * PATIENT_SHARE) return;
+    this.renewingSince = time;
+    this.host.renewals.request(this);
+  }
+
   holdRenewed(sentAt: number, isKept: boolean): void {
+    this.renewingSince = -Infinity;
     // An answer that comes after the lease has expired must not bring it back.
     this.checkExpiry();
     if (this.state !== 'held') return;
@@ -103,6 +117,7 @@ export class Lease implements Beating, Renewable, GuardedLease {
   }
 
   renewalFailed(error: unknown): void {
+    this.renewingSince = -Infinity;
     this.lastFailure = error;
   }
 

@@ -109,8 +109,9 @@ return reply`,
     body: `
 local key, ticket = keys[1], args[1]
 if not isLive(key, ticket) then return 0 end
-redis.call('ZADD', key, after(args[2]), ticket)
-expireWithLastLease(key)
+local ends, keyExpiry = after(args[2])
+redis.call('ZADD', key, ends, ticket)
+if HAS_REDIS_7 then redis.call('PEXPIREAT', key, keyExpiry, 'GT') else expireWithLastLease(key) end
 return 1`,
   },
 

@@ -23,6 +23,9 @@ local fence = now - 1
 export const QUEUE = `
 local LEASES, PAUSE = '1e15', 'pause:0:0:0:0'
 
+-- This field came with Redis 7, and so did the options of PEXPIREAT.
+local HAS_REDIS_7 = redis.REDIS_VERSION_NUM ~= nil
+
 -- How many tickets this script may still sweep or admit. If that is too few, the client runs another script.
 local budget, unfinished = 1000, false
 
@@ -146,8 +149,7 @@ end
 -- Grants a new ticket if there is room and nobody waits, in half the commands of the general way. Almost every call
 -- on a rate ends here. If it returns false, it has changed nothing.
 local function grantIfFree(key, ticket, duration, weight, limit)
-  -- This field and the option GT both came with Redis 7.
-  if not redis.REDIS_VERSION_NUM then return false end
+  if not HAS_REDIS_7 then return false end
   local stored, isPaused, isKnown = unpack(redis.call('ZMSCORE', key, 'used', PAUSE, ticket))
   local used = weight - (stored or 0)
   if isPaused or isKnown or used > limit then return false end

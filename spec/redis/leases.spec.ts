@@ -40,6 +40,20 @@ describeRedis('leases', () => {
     expect(await rig.admin.keys('*')).toEqual([]);
   });
 
+  test('renewals of a long lease do not pile up while Redis is slow to answer', async () => {
+    const relay = await rig.relay();
+    const guard = await (await rig.locks({ lease: 60_000 }, relay.port)).lock('k');
+    const gate = deferred();
+    relay.replyGate = gate.promise;
+    const before = await rig.scriptCalls();
+    await until(async () => (await rig.scriptCalls()) > before);
+    // The next renewal is due after 2,500 ms.
+    await delay(3000);
+    const renewals = (await rig.scriptCalls()) - before;
+    gate.resolve();
+    expect({ renewals, aborted: guard.signal.aborted }).toEqual({ renewals: 1, aborted: false });
+  });
+
   test('a holder of several keys loses all when one is gone', async () => {
     const locks = await rig.locks({ lease: 1000 });
     const guard = await locks.lockAll(['k', 'other']);

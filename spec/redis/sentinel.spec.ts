@@ -7,7 +7,7 @@ import { testContract } from './support/contract.js';
 import { SentinelSet } from './support/deployments.js';
 import { LockLoad } from './support/load.js';
 import { Relay } from './support/relay.js';
-import { describeRedis, failure, Rig } from './support/rig.js';
+import { describeRedis, failure, Rig, until } from './support/rig.js';
 
 const isIoredis = ({ name }: Flavor) => name.startsWith('ioredis');
 
@@ -55,6 +55,8 @@ describeRedis('a primary and a replica under three sentinels', () => {
       const before = await rig.scriptCalls();
       expect(await locks.withLock('k', () => (relay.losingReply = true))).toBe(true);
       await rig.idle();
+      // On a loaded machine the release resolves before the client has reconnected.
+      await until(async () => (await rig.scriptCalls()) - before >= 3);
       expect((await rig.scriptCalls()) - before).toBe(3);
     });
   });
