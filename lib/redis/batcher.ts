@@ -23,6 +23,12 @@ const BUSY_AT = 2;
 const BACKLOG_AT = 4;
 const SMALL_BATCH_SIZE = 24;
 
+/**
+ * A node that lacks a script refuses a whole burst of calls. This many send it the script, which is long, and the
+ * rest try its digest again behind them.
+ */
+const MOST_WHOLE_SCRIPTS = 32;
+
 /** An error reply from Redis, or the error of an ioredis cluster that has stopped retrying. */
 const REFUSED = /^([A-Z]+ |Too many Cluster redirections)/;
 const MIXED_SLOTS = /CROSSSLOT|same slot/;
@@ -51,6 +57,8 @@ export class Batcher {
   /** The calls that have not been sent yet: one batch for each hash tag, or else just one. */
   private batches = new Map<string, Batch>();
   private unanswered = 0;
+  /** How many of the unanswered scripts were sent whole. */
+  private wholeScripts = 0;
   /** The digests of the scripts that have been sent whole at least once. */
   private readonly digests = new Map<string, string>();
 
@@ -157,17 +165,26 @@ export class Batcher {
       onFailure(error);
       this.countAnswer();
     };
-    const sendWhole = (): void => void this.send('eval', script, keys, args, options).then(answered, failed);
+    const sendWhole = (): void => {
+      this.wholeScripts++;
+      const sent = this.send('eval', script, keys, args, options);
+      const uncount = (): number => this.wholeScripts--;
+      // Not `finally`, which would let the replies to later calls be handled first.
+      sent.then(uncount, uncount);
+      sent.then(answered, failed);
+    };
+    const sendDigest = (digest: string): void => {
+      this.send('evalsha', digest, keys, args, options).then(answered, (error) => {
+        if (!messageOf(error).startsWith('NOSCRIPT')) failed(error);
+        else if (this.wholeScripts < MOST_WHOLE_SCRIPTS) sendWhole();
+        else sendDigest(digest);
+      });
+    };
     this.unanswered++;
     const digest = this.digests.get(script);
-    if (digest === undefined) {
-      this.digests.set(script, sha1(script));
-      return sendWhole();
-    }
-    this.send('evalsha', digest, keys, args, options).then(answered, (error) => {
-      if (messageOf(error).startsWith('NOSCRIPT')) sendWhole();
-      else failed(error);
-    });
+    if (digest !== undefined) return sendDigest(digest);
+    this.digests.set(script, sha1(script));
+    sendWhole();
   }
 
   /** A client that throws must fail these calls only. At the end of a turn, nothing else would catch it. */

@@ -185,6 +185,17 @@ describeRedis('a server that refuses mixed slots to a plain client', () => {
     ).toBeLessThan(10);
     expect(await refusals()).toBe(learned);
   });
+
+  test('a burst of lone calls that finds its script flushed sends that script only a few times', async () => {
+    const semaphore = await rig.semaphore(1);
+    const acquireAll = (keys: number[]) => Promise.all(keys.map((key) => semaphore.acquire({ key })));
+    await acquireAll([-1, -2, -3, -4]);
+    await rig.admin.script('FLUSH');
+    await rig.admin.config('RESETSTAT');
+    await acquireAll(numbers(500));
+    const sentWhole = Number(/cmdstat_eval:calls=(\d+)/.exec(await rig.admin.info('commandstats'))![1]);
+    expect(sentWhole).toBeLessThan(250);
+  });
 });
 
 describeRedis('batches', () => {
