@@ -2,7 +2,7 @@ import { describe, expect, it } from '@jest/globals';
 import { existsSync, readdirSync } from 'node:fs';
 import { runExample } from './support/child.js';
 
-const withOwnSpec = ['demo', 'redis-bank'];
+const withOwnSpec = ['demo', 'gateway', 'redis-bank'];
 
 const examples = readdirSync('examples')
   .filter((name) => !withOwnSpec.includes(name))
