@@ -96,6 +96,8 @@ describeWithRedis('the gateway under load', () => {
       () => since('busy').length > 0 && since('served').length >= 35,
     );
     await expectQuietTenantToBeServed();
+    // If the processes did not share the wallet's lock, its fence would be refusing writes.
+    expect(since('unavailable').length).toBe(0);
   });
 
   it('goes on when a process is killed, and with its replacement', async () => {
@@ -145,6 +147,8 @@ describeWithRedis('the gateway under load', () => {
 
   it('goes on while clients cancel, in the queue and during their replies', async () => {
     const since = fromNowOn();
+    // Slow enough that the model is still replying when its client leaves.
+    deployment.model.delay = 20;
     load.isCancelling = true;
     await until('many clients have cancelled', () => {
       const duringReply = since('cancelled').filter(({ tokensReceived }) => tokensReceived > 0).length;

@@ -7,7 +7,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Question } from '../service/model.js';
 
 export const QUOTA_PER_SECOND = 2750;
-export const NORMAL_DELAY = 10;
+export const NORMAL_DELAY = 2;
 const TOKENS_PER_PIECE = 10;
 
 export interface ModelCall {
