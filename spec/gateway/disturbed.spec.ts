@@ -1,9 +1,10 @@
 // One run of examples/gateway under load, in which one thing after another goes wrong. The tests are its stages, so
 // they must run in order.
 import { afterAll, beforeAll, expect, it } from '@jest/globals';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { MODEL, PLANS } from '../../examples/gateway/service/plans.js';
 import { checkRecords } from '../../examples/gateway/trial/checks.js';
-import { Deployment, MODEL_TIMEOUT } from '../../examples/gateway/trial/deployment.js';
+import { Deployment, LEASE, MODEL_TIMEOUT } from '../../examples/gateway/trial/deployment.js';
 import { type Exchange, Load, OPENING_BALANCES } from '../../examples/gateway/trial/load.js';
 import { NORMAL_DELAY } from '../../examples/gateway/trial/model-api.js';
 import { collectRecords, readAccounts, type Records } from '../../examples/gateway/trial/records.js';
@@ -34,17 +35,15 @@ describeWithRedis('the gateway under load', () => {
   async function duringAReply(disturb: (reply: Exchange) => Promise<void> | void) {
     deployment.model.delay = 100;
     const slowSince = performance.now();
-    let reply!: Exchange;
-    await until('a reply has just begun', () => {
+    const reply = await until('a reply has just begun', () => {
       const notBefore = Math.max(slowSince, performance.now() - 300);
       const ids = deployment.model.calls
         .filter(({ startedAt }) => startedAt > notBefore)
         .map((call) => call.requestId);
-      reply = load.exchanges.find(
+      return load.exchanges.find(
         ({ outcome, tokensReceived, requestId = '' }) =>
           outcome === 'open' && tokensReceived > 0 && ids.includes(requestId),
-      )!;
-      return reply !== undefined;
+      );
     });
     await disturb(reply);
     deployment.model.delay = NORMAL_DELAY;
@@ -109,7 +108,10 @@ describeWithRedis('the gateway under load', () => {
   it('answers 503 while Redis is down for longer than a lease, and goes on after its restart', async () => {
     const reply = await duringAReply(async () => {
       const since = fromNowOn();
+      // The replies in progress then outlast their leases, unless they were almost done.
+      deployment.model.delay = LEASE / 2;
       await deployment.killRedis();
+      await sleep(LEASE);
       await until('a request has been refused', () => since('unavailable').length > 0);
       await deployment.startRedis();
     });
