@@ -98,13 +98,11 @@ describeRedis('the work of the server', () => {
       import { RedisKeyedMutex } from 'unpark/redis';
       const client = new Redis(${rig.server.port}, '127.0.0.1');
       const locks = new RedisKeyedMutex(client, { lease: 60_000 });
-      const guards = [];
-      for (let start = 0; start < 100_000; start += 1000) {
-        guards.push(...(await Promise.all(Array.from({ length: 1000 }, (_, key) => locks.lock(start + key)))));
-      }
+      const guards = await Promise.all(Array.from({ length: 100_000 }, (_, key) => locks.lock(key)));
       const expiry = () => client.zrange('unpark:v1:lock:{unpark}:99999', -1, -1, 'WITHSCORES').then(String);
-      const first = await expiry();
-      await client.config('RESETSTAT');
+      // Both are sent between two rounds of renewals, so that the next round is counted whole.
+      await new Promise(setImmediate);
+      const [first] = await Promise.all([expiry(), client.config('RESETSTAT')]);
       while ((await expiry()) === first) await delay(20);
       const stats = await client.info('commandstats');
       const [scripts, renewed] = ['evalsha', 'zadd'].map((name) => Number(stats.match(name + ':calls=(\\\\d+)')[1]));
