@@ -5,7 +5,7 @@
 //   sleeping  Its own rates allow that ticket at a known time. Earliest first.
 //   idle      It has no ticket, and is forgotten when its windows have passed. Earliest first.
 //   (none)    It waits for an event: one of its tasks to end, or a source to answer.
-import { backgroundTimer } from '../core/clock.js';
+import { backgroundTimer, now } from '../core/clock.js';
 import { Heap } from '../core/heap.js';
 import { KeyMap } from '../core/key-map.js';
 import { Lanes } from '../core/lanes.js';
@@ -49,21 +49,32 @@ class TurnTaking<T extends Task> implements KeyShelf<T> {
   }
 }
 
+interface RotationRules {
+  /** If false, the ready key whose first ticket arrived first goes next. */
+  readonly keysTakeTurns: boolean;
+  /** False if a user's function gives each new key its limits. */
+  readonly haveFixedLimits: boolean;
+}
+
 export class KeyRotation<T extends Task> {
   readonly #byName = new KeyMap<unknown, KeyQueue<T>>();
   readonly #ready: KeyShelf<T>;
   readonly #sleeping = new Heap<KeyQueue<T>>(isBefore);
   readonly #idle = new Heap<KeyQueue<T>>(isBefore);
   readonly #host: KeyHost<T>;
+  readonly #newKey: (name: unknown) => KeyQueue<T>;
   readonly #takesTurns: boolean;
-  #permanent: KeyQueue<T> | undefined = undefined;
+  /** The key of the calls without one. They are the common case, so under fixed limits it is never forgotten. */
+  readonly #permanent: KeyQueue<T> | undefined;
   #hasSweepTimer = false;
 
-  /** @param takesTurns If false, the ready key whose first ticket arrived first goes next. */
-  constructor(host: KeyHost<T>, takesTurns: boolean) {
+  constructor(host: KeyHost<T>, newKey: (name: unknown) => KeyQueue<T>, rules: RotationRules) {
     this.#host = host;
-    this.#takesTurns = takesTurns;
-    this.#ready = takesTurns ? new TurnTaking() : new Heap(isBefore);
+    this.#newKey = newKey;
+    this.#takesTurns = rules.keysTakeTurns;
+    this.#ready = rules.keysTakeTurns ? new TurnTaking() : new Heap(isBefore);
+    this.#permanent = rules.haveFixedLimits ? newKey(undefined) : undefined;
+    if (this.#permanent) this.#byName.add(undefined, this.#permanent);
   }
 
   /** The key whose turn it is. */
@@ -76,7 +87,7 @@ export class KeyRotation<T extends Task> {
     return this.#sleeping.first?.order ?? Infinity;
   }
 
-  get(name: unknown): KeyQueue<T> | undefined {
+  find(name: unknown): KeyQueue<T> | undefined {
     return name === undefined && this.#permanent ? this.#permanent : this.#byName.get(name);
   }
 
@@ -88,15 +99,22 @@ export class KeyRotation<T extends Task> {
     return this.#byName.values();
   }
 
-  /** Remembers a new key. If it gets no ticket, the next `place` forgets it again. */
-  add(key: KeyQueue<T>): void {
-    this.#byName.add(key.name, key);
-  }
-
-  /** Remembers the key `undefined` for good. Calls without a key are the common case, and so skip the lookup. */
-  addPermanent(key: KeyQueue<T>): void {
-    this.#permanent = key;
-    this.add(key);
+  /**
+   * The key of this name, which is made if it is not remembered. If it gets no ticket, the next `place` forgets it
+   * again. Throws if the user's function does.
+   */
+  obtain(name: unknown): KeyQueue<T> {
+    const asksFunction = this.#permanent === undefined;
+    // An idle key whose windows have passed must ask the function again.
+    if (asksFunction) this.sweep(now());
+    const known = this.find(name);
+    if (known) return known;
+    const key = this.#newKey(name);
+    // The function may itself have made a call with this key.
+    const madeMeanwhile = asksFunction ? this.find(name) : undefined;
+    if (madeMeanwhile) return madeMeanwhile;
+    this.#byName.add(name, key);
+    return key;
   }
 
   /** Forgets the keys that have been idle for long enough. */

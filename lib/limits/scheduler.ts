@@ -12,18 +12,15 @@ import type { Identity } from '../core/identity.js';
 import { tracer } from '../core/trace.js';
 import type { PriorityOptions, WaitOptions } from '../core/types.js';
 import { failTogether } from '../core/wait-queue.js';
-import { withdrawTogether } from '../core/waiter.js';
 import { Capacity } from './capacity.js';
 import { checkCostCount, type Cost, costAt } from './cost.js';
 import { type KeyHost, KeyQueue, type Pacer } from './key-queue.js';
 import { KeyRotation } from './key-rotation.js';
-import type { Limits, Policy } from './policy.js';
+import type { Policy } from './policy.js';
 import type { LoggedStart } from './rate-window.js';
-import { areSameSources, type Source } from './source.js';
+import { refreshKeys } from './refresh.js';
 import { type SourceHost, SourceLine } from './source-line.js';
-import { SourceRequest } from './source-request.js';
 import type { Ticket } from './ticket.js';
-import { WaiterLimit } from './waiter-limit.js';
 
 type Key = KeyQueue<Ticket>;
 
@@ -44,12 +41,11 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
 {
   /** How many tickets have been granted, and not yet released. */
   active = 0;
+  /** How many tickets are in the keys' queues. */
   queued = 0;
   readonly capacity: Capacity;
-  readonly #options: SchedulerOptions<P>;
   readonly #keys: KeyRotation<Ticket>;
   readonly #asking: SourceLine;
-  readonly #waiterLimit: WaiterLimit;
   readonly #alarm = new Alarm(() => this.serve());
   #watchers: { reconsider(): void }[] | undefined = undefined;
   #isPaused = false;
@@ -63,13 +59,18 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
     readonly policy: Policy,
     options: SchedulerOptions<P> = {},
   ) {
-    const { keysTakeTurns = true, sharesMaxWaiters = false, newPacer } = options;
+    const { keysTakeTurns = true, sharesMaxWaiters = false, lendsCallersSignal = false, newPacer } = options;
+    const newKey = (name: unknown): Key => new KeyQueue(this, name, policy.limitsFor(name), newPacer?.());
     this.capacity = new Capacity(policy.shared, policy.mayHaveRates || newPacer !== undefined);
-    this.#options = options;
-    this.#keys = new KeyRotation(this, keysTakeTurns);
-    this.#asking = new SourceLine(this, this.capacity, keysTakeTurns);
-    this.#waiterLimit = new WaiterLimit(this.capacity, this.#asking, sharesMaxWaiters);
-    if (policy.perKey) this.#keys.addPermanent(this.#newKey(undefined));
+    this.#keys = new KeyRotation(this, newKey, {
+      keysTakeTurns,
+      haveFixedLimits: policy.perKey !== undefined,
+    });
+    this.#asking = new SourceLine(this, this.capacity, {
+      keysTakeTurns,
+      sharesMaxWaiters,
+      lendsCallersSignal,
+    });
   }
 
   /** How many tickets are queued or asking. */
@@ -110,17 +111,19 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
 
     const { key } = ticket;
     const refusal = this.#refusalOf(key, options?.timeout, retried !== undefined);
-    if (refusal && !this.#allows(ticket)) {
+    if (refusal && !this.allows(ticket)) {
       ticket.state = 'ended';
       this.serve(key);
       reportRefusal(this.identity, refusal);
       return Promise.reject(refusal);
     }
     if (key.limits.sources.length > 0) {
-      ticket.request = this.#requestOf(ticket, options?.signal);
-      ticket.request.refusal = refusal;
-      ticket.request.isRetry = retried !== undefined;
-      this.#asking.noteArrival(key, priority, this.pending === 0);
+      this.#asking.prepare(ticket, {
+        signal: options?.signal,
+        priority,
+        refusal,
+        isRetry: retried !== undefined,
+      });
     }
 
     // Only the grant loop can tell whether it is this ticket's turn, so it queues even if it may not stay.
@@ -136,11 +139,11 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
 
   /** Grants `ticket` if nobody waits, it needs no source, and every limit allows it. Throws if it can never fit. */
   tryAdmit(ticket: Ticket, name: unknown): boolean {
-    const key = this.#keyOf(name);
+    const key = this.#keys.obtain(name);
     ticket.key = key;
     // Every limit is at least 1, so a ticket with the default weight and cost always fits.
     if (ticket.payload > 1 || ticket.cost !== undefined) this.#checkFits(ticket);
-    if (this.pending > 0 || key.limits.sources.length > 0 || !this.#allows(ticket)) return false;
+    if (this.pending > 0 || key.limits.sources.length > 0 || !this.allows(ticket)) return false;
     this.#grant(ticket);
     return true;
   }
@@ -212,7 +215,7 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
         }
         keys.endTurn(key);
       }
-      this.#advance(ticket);
+      this.advance(ticket);
       keys.place(key, time);
       if (stopsAfterOne) break;
     }
@@ -221,22 +224,11 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
     this.#watchers?.forEach((watcher) => watcher.reconsider());
   }
 
-  /** Takes a ticket to its next source, or grants it if there is none. */
-  #advance(ticket: Ticket): void {
-    const { request } = ticket;
-    const source = request?.nextSource;
-    if (request === undefined || source === undefined) {
-      this.#grant(ticket);
-      return ticket.grant(ticket);
-    }
-    if (request.refusal && !source.showsLine) {
-      // This source cannot say whether a call would wait. One call at a time is let through all the same,
-      // or `maxWaiters: 0` would refuse every call.
-      const others = this.#waiterLimit.count(ticket.key) - (ticket.queue ? 1 : 0);
-      if (request.refusal.name === 'TimeoutError' || others > 0) return ticket.abort(request.refusal);
-      request.refusal = undefined;
-    }
-    this.#asking.ask(ticket);
+  /** Takes a ticket that every local limit allows to its next source, or grants it if there is none. */
+  advance(ticket: Ticket): void {
+    if (ticket.request?.nextSource) return this.#asking.ask(ticket);
+    this.#grant(ticket);
+    ticket.grant(ticket);
   }
 
   #grant(ticket: Ticket): void {
@@ -253,58 +245,6 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
     ticket.bind(this);
   }
 
-  answered(ticket: Ticket, source: Source, isGranted: boolean): void {
-    const { key } = ticket;
-    const request = ticket.request!;
-    if (source.isPerKey) {
-      this.#putBack(ticket, isGranted && !this.#isPaused);
-    } else if (this.#allows(ticket)) {
-      if (request.nextSource) request.countRates();
-      this.#advance(ticket);
-    } else {
-      // A local limit has changed while the source was being asked.
-      if (isGranted) this.#returnUselessGrant(ticket);
-      request.hasHadTurn = true;
-      this.#putBack(ticket, false);
-    }
-    this.serve(key);
-    // A task that starts now counts from its start. One that must still wait counts from the source's grant.
-    if (ticket.state !== 'granted') request.countRates();
-    if (request.refusal && ticket.queue === key) ticket.abort(request.refusal);
-  }
-
-  recalled(ticket: Ticket): void {
-    const { refusal } = ticket.request!;
-    this.#putBack(ticket, false);
-    if (refusal) ticket.abort(refusal);
-    else this.keyChanged(ticket);
-  }
-
-  /** A shared source has granted a ticket that a local limit now holds back. */
-  #returnUselessGrant({ key, request }: Ticket): void {
-    const isStopped = key.pacer?.isStopped?.(now()) ?? false;
-    // A spread rate holds back all but one of each batch of grants. Those tickets will go soon, so they keep theirs.
-    if (isStopped || !this.capacity.hasSpreadRate(key)) request!.returnLatest(isStopped);
-  }
-
-  /** @param keepsGrants Only a ticket that holds nothing shared may keep what it holds while it is queued. */
-  #putBack(ticket: Ticket, keepsGrants: boolean): void {
-    const { key } = ticket;
-    key.putBack(ticket);
-    ticket.state = 'queued';
-    if (keepsGrants) {
-      key.unprepare();
-      key.prepared = ticket;
-    } else {
-      ticket.request?.countRates();
-      ticket.giveBack();
-    }
-  }
-
-  decided(ticket: Ticket): void {
-    this.#waiterLimit.trim(ticket);
-  }
-
   #setAlarm(readyAt: number, time: number): void {
     const wakeAt = time < this.#keepAliveUntil ? Math.min(readyAt, this.#keepAliveUntil) : readyAt;
     // The alarm keeps the process alive, so it is set only while a ticket depends on it.
@@ -313,7 +253,7 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
   }
 
   /** Whether `ticket` may go now, if it is its turn. */
-  #allows(ticket: Ticket): boolean {
+  allows(ticket: Ticket): boolean {
     return !this.#isPaused && this.capacity.allows(ticket);
   }
 
@@ -330,73 +270,20 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
   /** Why a newcomer may not wait, if there is a reason. */
   #refusalOf(key: Key, timeout: number | undefined, isRetry: boolean): Error | undefined {
     if (timeout !== undefined && timeout <= 0) return waitTimeout(this.identity, timeout);
-    if (isRetry || this.#waiterLimit.hasRoom(key)) return undefined;
+    if (isRetry || this.#asking.waiterLimit.hasRoom(key)) return undefined;
     return tooManyWaiters(this.identity);
-  }
-
-  #requestOf(ticket: Ticket, signal: AbortSignal | undefined): SourceRequest {
-    const { key, cost } = ticket;
-    // The weight is there for a source that reads it, and hidden from one that passes its options on.
-    const lendsSignal = this.#options.lendsCallersSignal && cost === undefined;
-    const plainOptions = lendsSignal ? Object.defineProperty({ signal }, 'weight', { value: 1 }) : undefined;
-    return new SourceRequest(ticket, key.name, key.limits.sources, plainOptions);
   }
 
   // The keys.
 
-  /** Throws if the key is new, and the `perKey` function fails. */
-  #keyOf(name: unknown): Key {
-    // An idle key whose windows have passed must ask that function again.
-    if (this.policy.perKey === undefined) this.#keys.sweep(now());
-    const known = this.#keys.get(name);
-    if (known) return known;
-    const key = this.#newKey(name);
-    // The function may itself have made a call with this key.
-    const madeMeanwhile = this.policy.perKey ? undefined : this.#keys.get(name);
-    if (madeMeanwhile) return madeMeanwhile;
-    this.#keys.add(key);
-    return key;
-  }
-
-  #newKey(name: unknown): Key {
-    return new KeyQueue(this, name, this.policy.limitsFor(name), this.#options.newPacer?.());
-  }
-
-  /** Asks the `perKey` function again for one remembered key or, with no argument, for all. If it throws, nothing changes. */
+  /** Asks the `perKey` function again for one remembered key or, with no argument, for all. */
   refresh(...names: [name?: unknown]): void {
     if (this.policy.perKey) return;
-    const time = now();
-    this.#keys.sweep(time);
-    const keys = names.length > 0 ? [this.#keys.get(names[0]) ?? []].flat() : this.#keys.all();
-    const changes = new Map(keys.map((key) => [key, this.policy.limitsFor(key.name)]));
-    const asking = this.#asking.toArray().filter(({ key }) => changes.has(key));
-    const oldLimits = new Map(keys.map((key) => [key, key.limits]));
-    withdrawTogether(() => {
-      for (const [key, limits] of changes) key.setRates(key.rates.changeTo(limits, time));
-      for (const ticket of [...asking, ...keys.flatMap((key) => key.toArray())]) {
-        if (ticket.queue) this.#applyNewLimits(ticket, oldLimits.get(ticket.key)!);
-      }
-      for (const key of keys) this.#keys.place(key, time);
-    });
+    this.#keys.sweep(now());
+    const keys = names.length > 0 ? [this.#keys.find(names[0]) ?? []].flat() : this.#keys.all();
+    refreshKeys(keys, this.policy, this.capacity, this.#asking);
+    for (const key of keys) this.#keys.place(key, now());
     this.serve();
-  }
-
-  #applyNewLimits(ticket: Ticket, oldLimits: Limits): void {
-    const { sources } = ticket.key.limits;
-    try {
-      this.capacity.checkFits(ticket);
-    } catch (error) {
-      return ticket.abort(error);
-    }
-    if (areSameSources(sources, oldLimits.sources)) return;
-    if (ticket.request?.refusal) return ticket.abort(ticket.request.refusal);
-    if (ticket.state === 'asking') {
-      this.#asking.takeOut(ticket);
-      this.#putBack(ticket, false);
-    }
-    ticket.request?.cancel();
-    ticket.request?.setSources(sources);
-    ticket.request ??= this.#requestOf(ticket, ticket.watch?.signal);
   }
 
   keyChanged({ key }: Ticket): void {
@@ -405,7 +292,7 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
 
   /** Calls `change` with the pacer of a key, and then lets go the tickets that the pacer now allows. */
   withPacer<R>(name: unknown, change: (pacer: P) => R): R {
-    const key = this.#keyOf(name);
+    const key = this.#keys.obtain(name);
     try {
       return change(key.pacer as P);
     } finally {
@@ -415,7 +302,7 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
 
   /** How many tickets of a key count towards `maxWaiters`, or may come to. */
   waitersOf(name: unknown): number {
-    return (this.#keys.get(name)?.size ?? 0) + this.#asking.size;
+    return (this.#keys.find(name)?.size ?? 0) + this.#asking.size;
   }
 
   // Control.

@@ -12,22 +12,40 @@ import { withdrawTogether } from '../core/waiter.js';
 import type { Capacity } from './capacity.js';
 import type { KeyQueue } from './key-queue.js';
 import type { Source } from './source.js';
+import { SourceRequest } from './source-request.js';
 import type { Ticket } from './ticket.js';
+import { WaiterLimit } from './waiter-limit.js';
 
 /** A source that has said nothing for this long is probably down, and the tickets behind its asker are waiting. */
 const ANSWER_EXPECTED_MS = 1000;
 
 /** What the source line needs of its scheduler. */
 export interface SourceHost extends TracedQueue {
-  /** The state of this ticket's key has changed. It must not grant. */
+  readonly pending: number;
+  readonly isPaused: boolean;
+  /** Whether every local limit allows `ticket` now. */
+  allows(ticket: Ticket): boolean;
+  /** Takes `ticket` to its next source, or grants it. */
+  advance(ticket: Ticket): void;
+  /** The state of this ticket's key has changed. This does not grant. */
   keyChanged(ticket: Ticket): void;
-  /** `source` has granted the ticket or, if `isGranted` is false, given it up. The ticket is in no queue. */
-  answered(ticket: Ticket, source: Source, isGranted: boolean): void;
-  /** The ticket's call has been taken back, and it is in no queue. This must not grant. */
-  recalled(ticket: Ticket): void;
-  /** It is now known whether `ticket`, and the tickets behind it, have to wait. */
-  decided(ticket: Ticket): void;
-  serve(): void;
+  /** Runs the grant loop. */
+  serve(changed?: KeyQueue<Ticket>): void;
+}
+
+/** The `SchedulerOptions` of the same names. */
+interface SourceRules {
+  readonly keysTakeTurns: boolean;
+  readonly sharesMaxWaiters: boolean;
+  readonly lendsCallersSignal: boolean;
+}
+
+/** What a new call brings. */
+interface Arrival {
+  readonly signal: AbortSignal | undefined;
+  readonly priority: number;
+  readonly refusal: Error | undefined;
+  readonly isRetry: boolean;
 }
 
 /** One open call. */
@@ -38,31 +56,55 @@ interface Call {
   isWaiting: boolean;
 }
 
+/**
+ * Returns a ticket to its place in its key's queue.
+ * @param keepsGrants Only a ticket that holds nothing shared may keep what it holds while it is queued.
+ */
+function putBack(ticket: Ticket, keepsGrants: boolean = false): void {
+  const { key } = ticket;
+  key.putBack(ticket);
+  ticket.state = 'queued';
+  if (keepsGrants) {
+    key.unprepare();
+    key.prepared = ticket;
+  } else {
+    ticket.request!.countRates();
+    ticket.giveBack();
+  }
+}
+
 export class SourceLine extends WaitQueue<Ticket> {
   /** How many tickets wait in a source's line, and so count towards `maxWaiters`. */
   waiting = 0;
+  readonly waiterLimit: WaiterLimit;
   readonly #calls = new Map<Ticket, Call>();
   readonly #capacity: Capacity;
-  readonly #keysTakeTurns: boolean;
+  readonly #rules: SourceRules;
   /** The key and the priority that all pending tickets have. Undefined once they are mixed. */
   #common: { key: KeyQueue<Ticket>; priority: number } | undefined = undefined;
 
   constructor(
     readonly partOf: SourceHost,
     capacity: Capacity,
-    keysTakeTurns: boolean,
+    rules: SourceRules,
   ) {
     super(partOf.identity);
     this.#capacity = capacity;
-    this.#keysTakeTurns = keysTakeTurns;
+    this.#rules = rules;
+    this.waiterLimit = new WaiterLimit(capacity, this, rules.sharesMaxWaiters);
   }
 
-  /** Call it before a new ticket queues. @param isAlone Whether no other ticket is pending. */
-  noteArrival(key: KeyQueue<Ticket>, priority: number, isAlone: boolean): void {
-    if (isAlone) this.#common = { key, priority };
+  /** Call it in the submitter's code, before a new ticket whose key has sources is queued. */
+  prepare(ticket: Ticket, { signal, priority, refusal, isRetry }: Arrival): void {
+    const { key } = ticket;
+    ticket.request = this.#requestOf(ticket, signal);
+    ticket.request.refusal = refusal;
+    ticket.request.isRetry = isRetry;
+    if (this.partOf.pending === 0) this.#common = { key, priority };
     const common = this.#common;
     if (common === undefined) return;
-    if (priority !== common.priority || (key !== common.key && this.#keysTakeTurns)) this.#startTakingTurns();
+    if (priority !== common.priority || (key !== common.key && this.#rules.keysTakeTurns))
+      this.#startTakingTurns();
   }
 
   /** Moves `ticket` here, and asks its next source. If that is shared, every local limit allows the ticket. */
@@ -70,12 +112,19 @@ export class SourceLine extends WaitQueue<Ticket> {
     const { key } = ticket;
     const request = ticket.request!;
     const source = request.nextSource!;
+    if (request.refusal && !source.showsLine) {
+      // This source cannot say whether a call would wait. One call at a time is let through all the same,
+      // or `maxWaiters: 0` would refuse every call.
+      const others = this.waiterLimit.count(key) - (ticket.queue ? 1 : 0);
+      if (request.refusal.name === 'TimeoutError' || others > 0) return ticket.abort(request.refusal);
+      request.refusal = undefined;
+    }
     const { isRemote, port } = source;
     const call: Call = { source, askedAt: now(), isWaiting: false };
     // These do not say at once whether the call must wait, so waiters are counted again when they do.
     const decidesLater = isRemote || (source.isPerKey && port !== undefined);
     const decided = (): void => {
-      if (decidesLater) this.partOf.decided(ticket);
+      if (decidesLater) this.waiterLimit.trim(ticket);
     };
 
     this.add(ticket);
@@ -92,8 +141,7 @@ export class SourceLine extends WaitQueue<Ticket> {
         decided();
       },
       answered: (isGranted) => {
-        this.takeOut(ticket);
-        this.partOf.answered(ticket, source, isGranted);
+        this.#answered(ticket, source, isGranted);
         decided();
       },
       failed: (error) => {
@@ -114,15 +162,31 @@ export class SourceLine extends WaitQueue<Ticket> {
     withdrawTogether(() => {
       for (const ticket of tickets) {
         if (ticket.queue !== this || !ticket.request!.recall()) continue;
-        this.takeOut(ticket);
-        this.partOf.recalled(ticket);
+        const { refusal } = ticket.request!;
+        this.#takeOut(ticket);
+        putBack(ticket);
+        if (refusal) ticket.abort(refusal);
+        else this.partOf.keyChanged(ticket);
       }
     });
   }
 
+  /** The sources of a waiting ticket's key have changed. It gives back what it holds, and asks the new ones. */
+  restart(ticket: Ticket): void {
+    const { request } = ticket;
+    if (request?.refusal) return ticket.abort(request.refusal);
+    if (ticket.state === 'asking') {
+      this.#takeOut(ticket);
+      putBack(ticket);
+    }
+    request?.cancel();
+    request?.setSources(ticket.key.limits.sources);
+    ticket.request ??= this.#requestOf(ticket, ticket.watch?.signal);
+  }
+
   /** The ticket has failed. It may have been all that its key waited for. */
   override remove(ticket: Ticket): void {
-    this.takeOut(ticket);
+    this.#takeOut(ticket);
     this.partOf.keyChanged(ticket);
   }
 
@@ -130,8 +194,46 @@ export class SourceLine extends WaitQueue<Ticket> {
     this.partOf.serve();
   }
 
+  #requestOf(ticket: Ticket, signal: AbortSignal | undefined): SourceRequest {
+    const { key, cost } = ticket;
+    const lendsSignal = this.#rules.lendsCallersSignal && cost === undefined;
+    // The weight is there for a source that reads it, and hidden from one that passes its options on.
+    const plainOptions = lendsSignal ? Object.defineProperty({ signal }, 'weight', { value: 1 }) : undefined;
+    return new SourceRequest(ticket, key.name, key.limits.sources, plainOptions);
+  }
+
+  /** `source` has granted the ticket or, if `isGranted` is false, has given the call up. */
+  #answered(ticket: Ticket, source: Source, isGranted: boolean): void {
+    const scheduler = this.partOf;
+    const { key } = ticket;
+    const request = ticket.request!;
+    this.#takeOut(ticket);
+    if (source.isPerKey) {
+      // It still needs its turn among the keys.
+      putBack(ticket, isGranted && !scheduler.isPaused);
+    } else if (scheduler.allows(ticket)) {
+      if (request.nextSource) request.countRates();
+      scheduler.advance(ticket);
+    } else {
+      // A local limit has changed while the source was being asked.
+      if (isGranted) this.#returnUselessGrant(ticket);
+      request.hasHadTurn = true;
+      putBack(ticket);
+    }
+    scheduler.serve(key);
+    // A task that starts now counts from its start. One that must still wait counts from the source's grant.
+    if (ticket.state !== 'granted') request.countRates();
+    if (request.refusal && ticket.queue === key) ticket.abort(request.refusal);
+  }
+
+  #returnUselessGrant({ key, request }: Ticket): void {
+    const isStopped = key.pacer?.isStopped?.(now()) ?? false;
+    // A spread rate holds back all but one of each batch of grants. Those tickets will go soon, so they keep theirs.
+    if (isStopped || !this.#capacity.hasSpreadRate(key)) request!.returnLatest(isStopped);
+  }
+
   /** Undoes what `ask` did. The caller must then queue, advance or fail the ticket. */
-  takeOut(ticket: Ticket): void {
+  #takeOut(ticket: Ticket): void {
     const { key } = ticket;
     const { source, isWaiting } = this.#calls.get(ticket)!;
     super.remove(ticket);
@@ -149,7 +251,7 @@ export class SourceLine extends WaitQueue<Ticket> {
     this.#countAsWaiting(ticket, call);
     if (call.source.isPerKey) return;
     // An earlier source has counted this ticket already. If many waited here like that, they would start in a bunch.
-    if (this.#keysTakeTurns && ticket.request!.hasPassedSharedRate) this.#startTakingTurns();
+    if (this.#rules.keysTakeTurns && ticket.request!.hasPassedSharedRate) this.#startTakingTurns();
     if (this.#takesTurns(call.source, ticket)) ticket.key.asker = ticket;
   }
 
@@ -164,7 +266,7 @@ export class SourceLine extends WaitQueue<Ticket> {
   #takesTurns(source: Source, ticket: Ticket): boolean {
     if (source.allowsRecall && this.#common === undefined) return true;
     // Calls to Redis, or to a user's source, are costly to take back, so there a key takes turns from the start.
-    const isNamed = this.#keysTakeTurns && ticket.key.name !== undefined;
+    const isNamed = this.#rules.keysTakeTurns && ticket.key.name !== undefined;
     return isNamed && source.showsLine && source.port?.isLocal !== true;
   }
 

@@ -6,18 +6,24 @@
 import { tooManyWaiters } from '../core/failures.js';
 import type { Capacity } from './capacity.js';
 import type { KeyQueue } from './key-queue.js';
-import type { SourceLine } from './source-line.js';
 import type { Ticket } from './ticket.js';
 
 type Key = KeyQueue<Ticket>;
 
+/** The tickets that are asking a source. */
+interface Asking {
+  /** How many wait in a source's line. */
+  readonly waiting: number;
+  isUndecided(ticket: Ticket): boolean;
+}
+
 export class WaiterLimit {
   readonly #capacity: Capacity;
-  readonly #asking: SourceLine;
+  readonly #asking: Asking;
   readonly #isShared: boolean;
 
   /** @param isShared Whether the tickets of all keys count together. */
-  constructor(capacity: Capacity, asking: SourceLine, isShared: boolean) {
+  constructor(capacity: Capacity, asking: Asking, isShared: boolean) {
     this.#capacity = capacity;
     this.#asking = asking;
     this.#isShared = isShared;
