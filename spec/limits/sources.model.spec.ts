@@ -349,7 +349,7 @@ it("shares one RateLimiter among limiters and throttles with 'auto': no grant is
       queued: shared.queueLength + throttleOf(api).queueLength,
     }).toEqual({ unfinished: 0, pastTheLimit: [], isInTime: true, queued: 0 });
   });
-  await fc.assert(property, { seed: 21, numRuns: runs.numRuns / 3 });
+  await fc.assert(property, { seed: 21, numRuns: Math.ceil(runs.numRuns / 3) });
 });
 
 it('never refuses a burst that fits the slots and maxWaiters, whatever has to be asked', async () => {
