@@ -41,6 +41,8 @@ export interface SourceGrant {
   release(): void;
   /** Changes what a started grant counts in its rate, still from its start. For permits this does nothing. */
   setCost(cost: number): void;
+  /** Whether reserved room has been taken since the grant: by a raised cost, a lower limit or a pause. */
+  isStale?(): boolean;
   /** Calls `listener` once if a lease is lost while it holds permits or reserved room: at once, if it is lost already. */
   onLost?(listener: (error: Error) => void): void;
 }

@@ -128,6 +128,7 @@ export class RateLimiter {
         ticket.release();
       },
       release: () => ticket.release(),
+      isStale: () => now() < this.#pausedUntil || this.#window.isOverdrawn(now()),
       setCost: (cost) => this.#chargeOf(starts[0]!).setCost(cost),
     };
   }

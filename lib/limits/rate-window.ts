@@ -62,6 +62,12 @@ export class RateWindow {
     return this.#aboutToStart > 0 ? Infinity : this.#pacedAt + this.#gap();
   }
 
+  /** Whether the starts and the reservations together are above the limit. */
+  isOverdrawn(time: number): boolean {
+    this.#expire(time);
+    return this.#total > this.#rate.limit;
+  }
+
   /** @param isGranted False for a task that still has to ask a source. */
   reserve(cost: number, isGranted: boolean): void {
     this.#total += cost;

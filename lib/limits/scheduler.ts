@@ -206,6 +206,7 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
         keys.place(key, time);
         if (ticket === undefined || keys.current !== key) continue;
       }
+      if (key.prepared?.request?.hasStaleGrant) key.unprepare();
       if (!ticket.needsKeySource) {
         const readyAt = this.capacity.sharedReadyAt(ticket, time);
         if (readyAt > time) {

@@ -211,7 +211,7 @@ export class SourceLine extends WaitQueue<Ticket> {
     if (source.isPerKey) {
       // It still needs its turn among the keys.
       putBack(ticket, isGranted && !scheduler.isPaused);
-    } else if (scheduler.allows(ticket)) {
+    } else if (scheduler.allows(ticket) && !request.hasStaleGrant) {
       if (request.nextSource) request.countRates();
       scheduler.advance(ticket);
     } else {

@@ -82,6 +82,13 @@ export class SourceRequest {
     return this.#steps.some(({ source, state }) => state === 'held' && source.isSemaphore && source.isRemote);
   }
 
+  /** Whether a rate of its key has lost the room that it reserved, so that the task must ask it again. */
+  get hasStaleGrant(): boolean {
+    return this.#steps.some(
+      ({ source, state, grant }) => source.isPerKey && state === 'held' && grant!.isStale?.(),
+    );
+  }
+
   get #nextStep(): Step | undefined {
     return this.#steps.find((step) => step.state === 'needed' && step.weight > 0);
   }

@@ -248,3 +248,27 @@ describe('refresh', () => {
     expect(starts).toEqual({ 1: 0, 2: 100 });
   });
 });
+
+describe.each<[string, () => object]>([
+  ['a slot', () => ({ concurrency: 1 })],
+  ['a shared permit', () => ({ semaphore: new Semaphore(1) })],
+])("a task that has room in its plan's RateLimiter, and waits for %s", (_, shared) => {
+  it.each<[string, (rate: RateLimiter, setCost: (cost: number) => void) => void]>([
+    ['a raised cost', (_, setCost) => setCost(9)],
+    ['a lower limit', (rate) => rate.configure({ limit: 5 })],
+    ['a pause', (rate) => rate.pauseFor(90)],
+  ])('is held back by %s', async (_, takeRoom) => {
+    const rate = new RateLimiter(per100(10));
+    const { limit, run, starts } = withPlans({ a: { rate } }, shared());
+    void limit.run(
+      async ({ setCost }) => {
+        await sleep(10);
+        takeRoom(rate, setCost);
+      },
+      { key: 'a', cost: 4 },
+    );
+    run('next', { key: 'a', cost: 4 });
+    await advance(100);
+    expect(starts).toEqual({ next: 100 });
+  });
+});
