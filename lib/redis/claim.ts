@@ -83,7 +83,7 @@ export class Claim extends JointWait<undefined> implements WakeListener, Beating
   /** Resolves with the guard. `options` passed `checkWait`. */
   start<R>(options: WaitOptions | undefined): Promise<R> {
     const { host } = this;
-    host.activity.begin();
+    host.activity.begin('claim');
     if (this.ifBusy === 'wait') host.queueLength++;
     const queues = this.ifBusy === 'wait' ? this.queues : [];
     const places = queues.map((queue) => [queue, new JointWaitPart(this, this)] as const);
@@ -343,6 +343,6 @@ export class Claim extends JointWait<undefined> implements WakeListener, Beating
     if (this.membership) host.heartbeat.delete(this.membership);
     // A lease goes on using the queues.
     if (!this.lease) host.stopUsing(this.queues);
-    host.activity.end();
+    host.activity.end('claim');
   }
 }

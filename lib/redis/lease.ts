@@ -73,7 +73,7 @@ export class Lease implements Beating, Renewable, GuardedLease {
     this.guard = new LeaseGuard(this, grant.fence);
     this.leasedAt = grant.leasedAt;
     this.membership = host.heartbeat.add(this);
-    host.activity.begin();
+    host.activity.begin('lease');
     for (const queue of grant.queues) queue.held += grant.weight;
   }
 
@@ -158,7 +158,7 @@ export class Lease implements Beating, Renewable, GuardedLease {
     if (this.state === 'held') this.stopHolding();
     this.state = 'released';
     for (const queue of this.grant.queues) tracer?.released(this.guard, queue);
-    this.host.activity.end();
+    this.host.activity.end('lease');
   }
 
   private lose(error: LeaseLostError): void {

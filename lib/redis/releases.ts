@@ -48,7 +48,7 @@ class Release implements Beating, Call {
       this.resolve = resolve;
     });
     this.membership = host.heartbeat.add(this);
-    host.activity.begin();
+    host.activity.begin('release');
   }
 
   get tickets(): number {
@@ -127,7 +127,7 @@ class Release implements Beating, Call {
     this.host.heartbeat.delete(this.membership);
     this.membership = undefined;
     this.resolve();
-    this.host.activity.end();
+    this.host.activity.end('release');
   }
 }
 
@@ -136,9 +136,12 @@ export class Releases {
 
   constructor(private readonly host: ReleaseHost) {}
 
-  /** Releases or withdraws a ticket. */
+  /** Releases or withdraws a ticket. Call it before the ticket's claim or lease ends. */
   leave(keys: string[], ticket: string, onAnswer?: OnAnswer): Promise<void> {
-    return this.send('LEAVE', keys, [ticket], onAnswer);
+    const confirmed = this.send('LEAVE', keys, [ticket], onAnswer);
+    // After its last call, a program may close the client without awaiting the release.
+    if (this.host.activity.openCalls <= 1) this.host.backend.batcher.flush();
+    return confirmed;
   }
 
   /** Resolves when Redis has confirmed the command, or has been silent for too long. It never rejects. */

@@ -54,6 +54,16 @@ for (const flavor of flavors) {
       expect(await rig.keys()).toHaveLength(100);
     });
 
+    test('releases that nobody awaits are sent before the client quits', async () => {
+      const client = await flavor.connect(rig.deployment.port);
+      const locks = rig.closing(new RedisKeyedMutex(client, { lease: HOUR }));
+      await locks.withLock('loads the scripts', () => {});
+      const guards = await Promise.all(numbers(10).map((key) => locks.lock(key)));
+      for (const guard of guards) void guard.release();
+      await client.quit();
+      expect(await rig.keys()).toEqual([]);
+    });
+
     test('calls keep their order, and a key that is taken twice in one script gets a higher fence', async () => {
       const locks = await rig.locks();
       const first = await locks.lock('k');
