@@ -67,6 +67,6 @@ it.each(kinds)('a %s queue agrees with the model wherever an abort, timeout or c
         }
       }
     }),
-    { ...settings, numRuns: settings.numRuns / 20 },
+    { ...settings, numRuns: Math.ceil(settings.numRuns / 20) },
   ),
 );
