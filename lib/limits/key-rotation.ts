@@ -123,7 +123,7 @@ export class KeyRotation<T extends Task> {
   }
 
   /** Wakes the keys that are due, and forgets those that have been idle for long enough. */
-  advance(time: number): void {
+  catchUp(time: number): void {
     this.#placeDueKeys(this.#sleeping, time);
     this.sweep(time);
     const nextIdle = this.#idle.first;

@@ -214,7 +214,8 @@ export function createLimiter<Key = string>(
       const error: unknown = AbortSignal.abort().reason;
       withdrawTogether(() => {
         for (const ticket of scheduler.pendingTickets()) {
-          if (ticket.task && !rejectOnClear) ticket.drop(error);
+          const isPlainCall = ticket.task !== undefined;
+          if (isPlainCall && !rejectOnClear) ticket.drop(error);
           else ticket.abort(error);
         }
       });

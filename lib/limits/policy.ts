@@ -32,6 +32,8 @@ export interface Policy {
   readonly mayHaveRates: boolean;
   /** False if nothing can limit how many tasks run at once. */
   readonly mayHaveCaps: boolean;
+  /** False if no task can have a source to ask, shared or of its key. */
+  readonly mayHaveSources: boolean;
 }
 
 /** The options as the user gave them. */
@@ -164,6 +166,7 @@ function fixedPolicy(shared: Limits, perKey: Limits): Policy {
     limitsFor: () => perKey,
     mayHaveRates: perKey.rateCount > 0,
     mayHaveCaps: hasCap || perKey.sources.some((source) => source.isSemaphore),
+    mayHaveSources: perKey.sources.length > 0,
   };
 }
 
@@ -181,5 +184,6 @@ export function policyOf(maker: Maker, options: LimitOptions): Policy {
     limitsFor: (key) => keyLimitsOf(maker, checkPlan(planOf(key)), 'oneKey', shared),
     mayHaveRates: true,
     mayHaveCaps: true,
+    mayHaveSources: true,
   };
 }

@@ -32,7 +32,10 @@ export interface SchedulerOptions<P> {
   readonly keysTakeTurns?: boolean;
   /** If true, `maxWaiters` counts the tickets of all keys together. */
   readonly sharesMaxWaiters?: boolean;
-  /** If true, a call without a cost gives a user's own shared source `{ signal }`, and that is the caller's signal. */
+  /**
+   * If true, and the call has no cost, a user's own shared source is given only `{ signal }`. That is the caller's
+   * own signal, where it would otherwise be one of ours.
+   */
   readonly lendsCallersSignal?: boolean;
 }
 
@@ -195,7 +198,7 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
     const keys = this.#keys;
     const time = this.capacity.time();
     let sharedReadyAt = Infinity;
-    if (this.capacity.isTimed) keys.advance(time);
+    if (this.capacity.isTimed) keys.catchUp(time);
     if (changed) keys.place(changed, time);
 
     for (let key = keys.current; key !== undefined && !this.#isPaused; key = keys.current) {
@@ -312,7 +315,7 @@ export class Scheduler<P extends Pacer<Ticket> = Pacer<Ticket>>
     this.#isPaused = true;
     // Whatever sources granted during the pause would all start together at its end.
     this.#asking.recall(this.#asking.toArray());
-    if (this.policy.perKey?.sources.length !== 0) this.#giveBackKeyPermits();
+    if (this.policy.mayHaveSources) this.#giveBackKeyPermits();
     this.serve();
   }
 

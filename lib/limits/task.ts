@@ -111,8 +111,9 @@ export class TaskRunner {
   /** Calls the ticket's own function, with no arguments. Throws if a `perKey` function does. */
   runPlain(ticket: Ticket): Promise<unknown> {
     const { scheduler } = this;
-    const hasNoSources = scheduler.policy.perKey?.sources.length === 0;
-    if (this.defaults || !hasNoSources) return this.#admit(ticket, undefined, this.#startPlain, undefined);
+    if (this.defaults || scheduler.policy.mayHaveSources) {
+      return this.#admit(ticket, undefined, this.#startPlain, undefined);
+    }
     // The same, but with no closure for each call, which would slow `limit(fn)` by more than a seventh.
     return scheduler.admit(ticket, undefined, undefined).then(this.#plainSection);
   }
