@@ -6,7 +6,6 @@ import type {
   ForMount,
   Handler,
   InContext,
-  KeyRequest,
   Middleware,
   MountedRequest,
   RequestOf,
@@ -60,7 +59,7 @@ function distinctKeys(key: unknown): string[] {
  */
 export function exclusive<H extends Handler>(
   handler: InContext<H> & KeyHint<H>,
-  options?: ExclusiveOptions<KeyRequest<RequestOf<H>>>,
+  options?: ExclusiveOptions<RequestOf<H>>,
 ): H;
 /**
  * Middleware that lets requests with the same key through one at a time, and holds until the response has
@@ -72,15 +71,13 @@ export function exclusive<H extends Handler>(
  * @example
  * app.use('/cart', exclusive({ key: (req) => req.sessionID }));
  */
-export function exclusive<H extends Middleware>(
-  options: ForMount<H, ExclusiveOptions<KeyRequest<MountedRequest<H>>>>,
-): H;
+export function exclusive<H extends Middleware>(options: ForMount<H, ExclusiveOptions<MountedRequest<H>>>): H;
 /** Middleware that lets one request through at a time, and holds until the response has ended. */
 export function exclusive<H extends Middleware>(): H;
 /** The first form again, because `Parameters<typeof exclusive>` and the compiler's messages go by the last. */
 export function exclusive<H extends Handler>(
   handler: InContext<H> & KeyHint<H>,
-  options?: ExclusiveOptions<KeyRequest<RequestOf<H>>>,
+  options?: ExclusiveOptions<RequestOf<H>>,
 ): H;
 export function exclusive(...args: unknown[]): Handler {
   const [handler, options] = splitArguments<ExclusiveOptions & { shed?: unknown }>(args);

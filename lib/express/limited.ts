@@ -8,7 +8,6 @@ import type {
   ForMount,
   Handler,
   InContext,
-  KeyRequest,
   Middleware,
   MountedRequest,
   RequestOf,
@@ -77,10 +76,7 @@ function permitsFor(options: Partial<LimitedOptions> | undefined, route: Route):
  * @example
  * app.get('/report', limited(buildReport, { concurrency: 4 }));
  */
-export function limited<H extends Handler>(
-  handler: InContext<H>,
-  options: LimitedOptions<KeyRequest<RequestOf<H>>>,
-): H;
+export function limited<H extends Handler>(handler: InContext<H>, options: LimitedOptions<RequestOf<H>>): H;
 /**
  * Middleware that lets only so many requests through at once, and holds until the response has ended. It
  * covers all that follows it.
@@ -91,14 +87,9 @@ export function limited<H extends Handler>(
  * @example
  * app.use('/reports', limited({ concurrency: 4, shed: true }));
  */
-export function limited<H extends Middleware>(
-  options: ForMount<H, LimitedOptions<KeyRequest<MountedRequest<H>>>>,
-): H;
+export function limited<H extends Middleware>(options: ForMount<H, LimitedOptions<MountedRequest<H>>>): H;
 /** The first form again, because `Parameters<typeof limited>` and the compiler's messages go by the last. */
-export function limited<H extends Handler>(
-  handler: InContext<H>,
-  options: LimitedOptions<KeyRequest<RequestOf<H>>>,
-): H;
+export function limited<H extends Handler>(handler: InContext<H>, options: LimitedOptions<RequestOf<H>>): H;
 export function limited(...args: unknown[]): Handler {
   const [handler, options] = splitArguments<LimitedOptions>(args);
   const route = checkRoute('limited', handler, options);

@@ -52,16 +52,6 @@ export type MountedRequest<H> = H extends (req: infer Req extends object, ...res
       : never
   : IncomingMessage;
 
-/**
- * The request that `key` gets. Inside `app.use`, Express's types give a wrapper no path, so each of `req.params` is
- * "maybe missing, maybe an array". That is no key, so those parameters are left to the check at run time.
- */
-export type KeyRequest<Req> = Req &
-  (Req extends { params: infer Params } ? UncheckedParams<Params> : unknown);
-
-// eslint-disable-next-line @typescript-eslint/no-explicit-any -- `noUncheckedIndexedAccess` spares no other type
-type UncheckedParams<Params> = string extends keyof Params ? { params: Record<string, any> } : unknown;
-
 /** `Options`. The compiler fills in `H` from the expected result only in an argument whose type is conditional on it. */
 export type ForMount<H, Options> = [H] extends [unknown] ? Options : never;
 

@@ -67,6 +67,7 @@ describe('the types of unpark/express', () => {
     const calls = [
       "exclusive({ key: (req) => req.get('x-account') })",
       "exclusive({ key: 'id' })",
+      'exclusive({ key: (req) => req.params.id })',
       'exclusive((_req, res) => res.end(), { key: async (req) => req.path })',
       'limited({ concurrency: 1, key: (req) => req.query })',
     ];

@@ -72,10 +72,10 @@ app.post(
   limited({ concurrency: 2, shed: true, key: (req) => is<string>()(req.params.id) }),
   (req, res) => res.send(is<string>()(req.params.id)),
 );
-// Inside `app.use` the path is not known, so its parameters are left to the check at run time.
-app.use('/accounts/:id', exclusive({ key: (req) => req.params.id }));
-app.use('/accounts/:id', limited({ concurrency: 1, key: (req) => req.params.id }));
-app.use('/accounts/:id', exclusive(plain, { key: (req) => req.params.id }));
+// Inside `app.use` the path is not known, so `key` declares its parameters.
+app.use('/accounts/:id', exclusive({ key: (req: Request<{ id: string }>) => req.params.id }));
+app.use('/accounts/:id', limited({ concurrency: 1, key: (req: Request<{ id: string }>) => req.params.id }));
+app.all('/accounts/:id/*rest', exclusive({ key: (req) => req.params.id }));
 app.use(
   '/orders',
   exclusive((req, res) => res.json(req.params.ofTheParentRouter)),
