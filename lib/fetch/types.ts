@@ -26,7 +26,9 @@ export interface RequestSummary {
 
 /** The cost of a request to a model API. A quota of input or of output tokens counts its part, and all else the sum. */
 export interface TokenCost {
+  /** The tokens that the request sends. */
   readonly input: number;
+  /** The most tokens that the reply can have. */
   readonly output: number;
 }
 

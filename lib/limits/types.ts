@@ -17,7 +17,9 @@ export interface LimiterOptions extends LockOptions, DefaultsOptions {
 
 /** A `Semaphore`, or a `RedisSemaphore` from `unpark/redis`. */
 export interface AnySemaphore {
+  /** Waits for a permit. */
   acquire(): PromiseLike<unknown>;
+  /** Runs a callback with a permit. */
   withPermit(...args: never[]): PromiseLike<unknown>;
 }
 
@@ -43,9 +45,13 @@ export interface PerKeyLimits {
  * and by `refresh`. A call without a key asks with `undefined`. It must not be async.
  */
 export interface PerKeyFunction<Key = string, Limits = PerKeyLimits> {
+  /** The limits of `key`, or `undefined` for none. */
   (key: Key): Limits | undefined;
+  /** Only the object form of `perKey` has this. */
   concurrency?: undefined;
+  /** Only the object form of `perKey` has this. */
   rate?: undefined;
+  /** Only the object form of `perKey` has this. */
   semaphore?: undefined;
 }
 
