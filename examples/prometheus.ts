@@ -42,11 +42,11 @@ const pay: express.RequestHandler<{ id: string }> = async (_req, res) => {
 };
 
 // One report at a time, and none may wait.
-const report = limited((_req, res) => sleep(50).then(() => void res.send('report')), {
-  name: 'report',
-  concurrency: 1,
-  maxWaiters: 0,
-});
+const buildReport: express.RequestHandler = async (_req, res) => {
+  await sleep(50);
+  res.send('report');
+};
+const report = limited(buildReport, { name: 'report', concurrency: 1, maxWaiters: 0 });
 const answerError: express.ErrorRequestHandler = (error, _req, res, _next) =>
   void res.sendStatus(error.status ?? 500);
 
