@@ -96,6 +96,8 @@ describe('the code in the manual does what its page says', () => {
   const runnable = compiled.filter(
     ({ info, code }) => RUN.includes(info) && (canRunRedis || !code.includes('REDIS_URL')),
   );
+  // The one page that is being checked may have no code.
+  if (process.env.MANUAL_PAGE && runnable.length === 0) return;
   let redis: RedisServer | undefined;
 
   async function runUnderJest(block: Block, file: string): Promise<Mismatch[]> {
