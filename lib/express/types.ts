@@ -36,9 +36,12 @@ type DefaultHandler<Req> = Req extends { app: (req: infer Q, res: infer S, next:
   ? (req: Q, res: S, next: N) => unknown
   : never;
 
+/** `NoInfer`, for compilers before 5.4 too. Without it, the request that `key` declares is taken for the handler. */
+type NotInferred<T> = [T][T extends unknown ? 0 : never];
+
 /** The type of request that a handler declares. An untyped handler has an untyped request. */
 export type RequestOf<H> = unknown extends H
-  ? H
+  ? NotInferred<H>
   : H extends (req: infer Req extends object, ...rest: never[]) => unknown
     ? Req
     : IncomingMessage;

@@ -72,6 +72,16 @@ app.post(
   limited({ concurrency: 2, shed: true, key: (req) => is<string>()(req.params.id) }),
   (req, res) => res.send(is<string>()(req.params.id)),
 );
+// A `key` that declares its request leaves the handler's types alone.
+const tenantOf = (req: Request): string => req.get('x-tenant') ?? '';
+app.post(
+  '/',
+  exclusive((req, res) => res.send(is<string>()(req.path)), { key: tenantOf }),
+);
+app.post(
+  '/',
+  limited((req, res) => res.send(is<string>()(req.path)), { key: tenantOf, concurrency: 4 }),
+);
 // Inside `app.use` the path is not known, so `key` declares its parameters.
 app.use('/accounts/:id', exclusive({ key: (req: Request<{ id: string }>) => req.params.id }));
 app.use('/accounts/:id', limited({ concurrency: 1, key: (req: Request<{ id: string }>) => req.params.id }));
