@@ -31,6 +31,12 @@ export function countAsAbort(reason: unknown): void {
   unreported.delete(reason as object);
 }
 
+/**
+ * The reason with which a limiter takes its call back from one of our sources, to ask again later. No user's call
+ * has failed, so metrics are not told. It is registered, because the source may be of another copy of the package.
+ */
+export const RECALLED: unique symbol = /* @__PURE__ */ Symbol.for('unpark.recalled');
+
 /** How a failure counts in metrics. An error counts as a timeout or an overload once at most. */
 export function rejectReasonOf(error: unknown): RejectReason {
   if (!unreported.delete(error as object)) return 'abort';

@@ -9,6 +9,8 @@ export interface SourcePort {
   readonly kind: 'rate' | 'permits';
   /** A local source has no keys, and knows within `ask` whether the call must wait. */
   readonly isLocal: boolean;
+  /** A rate's limit at this moment. */
+  readonly limit?: number;
   /** A rate's own `acquire`. If a subclass or a spy has replaced that, the limiter calls the replacement. */
   readonly acquire?: unknown;
   /** Works as `acquire` does, but ignores the object's `defaults`. It rejects, and never throws. */

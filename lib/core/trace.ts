@@ -23,8 +23,8 @@ export interface Stopwatch {
 export interface Tracer {
   /** `waiter` joined `queue`. */
   parked(waiter: object, queue: TracedQueue): void;
-  /** The wait of `waiter` is about to fail. */
-  failing(waiter: object, reason: RejectReason): void;
+  /** The wait of `waiter` is about to fail. It has no `reason` if a limiter is only taking its call back. */
+  failing(waiter: object, reason: RejectReason | undefined): void;
   /** `waiter` left `queue`, for any reason. */
   left(waiter: object, queue: TracedQueue): void;
   /** `hold` now holds `gate`, which it asked for through `waiter`: most often the hold itself. */

@@ -1,6 +1,6 @@
 import { type AbortSubscriber, subscribe, unsubscribe } from './abort.js';
 import { Alarm } from './clock.js';
-import { countAsAbort, rejectNamingAwaiters, rejectReasonOf, waitTimeout } from './failures.js';
+import { countAsAbort, RECALLED, rejectNamingAwaiters, rejectReasonOf, waitTimeout } from './failures.js';
 import type { Identity } from './identity.js';
 import type { Linked } from './list.js';
 import { tracer } from './trace.js';
@@ -139,7 +139,7 @@ function timeOut(waiter: Waiter, identity: Identity, timeout: number): void {
 export function traceFailure(waiter: Waiter, error: unknown): void {
   if (!tracer) return;
   if (waiter.watch?.signal?.aborted) countAsAbort(error);
-  tracer.failing(waiter, rejectReasonOf(error));
+  tracer.failing(waiter, error === RECALLED ? undefined : rejectReasonOf(error));
 }
 
 /** Rejects the wait, whatever a subclass's `fail` would do in its place. */

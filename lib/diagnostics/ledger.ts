@@ -44,7 +44,7 @@ export class Ledger implements Tracer {
     this.changed(entry, waiter);
   }
 
-  failing(waiter: Waiter, reason: RejectReason): void {
+  failing(waiter: Waiter, reason: RejectReason | undefined): void {
     this.timekeeper.failing(waiter, reason);
   }
 

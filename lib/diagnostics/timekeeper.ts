@@ -43,10 +43,10 @@ export class Timekeeper implements Tracer {
     timing.since = now();
   }
 
-  failing(waiter: object, reason: RejectReason): void {
+  failing(waiter: object, reason: RejectReason | undefined): void {
     const timing = this.timingOf(waiter);
     if (!timing?.waitsFor) return;
-    this.channels.rejected(timing.waitsFor, now() - timing.since, reason);
+    if (reason) this.channels.rejected(timing.waitsFor, now() - timing.since, reason);
     timing.waitsFor = undefined;
   }
 

@@ -29,7 +29,10 @@ export interface Pacer<T = Task> {
   reserve?(ticket: T): void;
   unreserve?(ticket: T): void;
   start?(ticket: T, time: number): void;
-  /** Whether the key is held back for a long time, as by a pause. False if it only waits for an answer. */
+  /**
+   * Whether the key is held back for a long time, as by a pause. False if it only waits for an answer.
+   * A stopped key's ticket keeps no source's grant, which would be stale by its start.
+   */
   isStopped?(time: number): boolean;
   /** From when on it has nothing to remember, so that its key may be forgotten. */
   idleAt(): number;

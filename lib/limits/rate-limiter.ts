@@ -39,6 +39,7 @@ export class RateLimiter {
     definePort(this.prototype, (rate) => ({
       kind: 'rate',
       isLocal: true,
+      limit: rate.#window.rate.limit,
       acquire,
       ask: (request) => rate.#reserve(request),
       backdate: (age) => rate.#chargeOf(rate.#window.record(0, now() - age)),

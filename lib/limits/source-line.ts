@@ -179,8 +179,7 @@ export class SourceLine extends WaitQueue<Ticket> {
       this.#takeOut(ticket);
       putBack(ticket);
     }
-    request?.cancel();
-    request?.setSources(ticket.key.limits.sources);
+    request?.restart(ticket.key.limits.sources);
     ticket.request ??= this.#requestOf(ticket, ticket.watch?.signal);
   }
 

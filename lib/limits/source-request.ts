@@ -1,5 +1,6 @@
 import { captureContext } from '../core/async-context.js';
 import { now } from '../core/clock.js';
+import { RECALLED } from '../core/failures.js';
 import type { SourceAsk, SourceGrant } from '../core/source.js';
 import { type Cost, costAt } from './cost.js';
 import type { Source, Submitter } from './source.js';
@@ -65,7 +66,7 @@ export class SourceRequest {
     this.#ticket = ticket;
     this.#key = key;
     this.#submitter = { runInContext: undefined, plainOptions };
-    this.setSources(sources);
+    this.#setSources(sources);
   }
 
   /** The source that is being asked, or is to be asked next. Undefined once all have granted. */
@@ -89,12 +90,16 @@ export class SourceRequest {
     );
   }
 
+  get #isLatestOurs(): boolean {
+    return this.#latest?.source.port !== undefined;
+  }
+
   get #nextStep(): Step | undefined {
     return this.#steps.find((step) => step.state === 'needed' && step.weight > 0);
   }
 
-  /** Starts afresh with these sources, but asks none again that has counted the task. Nothing may be held or open. */
-  setSources(sources: readonly Source[]): void {
+  /** A source that has counted the task already is not asked again. */
+  #setSources(sources: readonly Source[]): void {
     const { payload: permits, cost } = this.#ticket;
     const counted = this.#steps.filter(({ state }) => state === 'counted');
     this.#steps = sources.map((source) => {
@@ -136,10 +141,16 @@ export class SourceRequest {
    */
   recall(): boolean {
     const call = this.#call!;
-    const isOurs = this.#latest!.source.port !== undefined;
+    const isOurs = this.#isLatestOurs;
     if (isOurs) this.#call = undefined;
-    call.abort();
+    call.abort(isOurs ? RECALLED : undefined);
     return isOurs;
+  }
+
+  /** Gives up the open call and all that is held, and starts afresh with these sources. */
+  restart(sources: readonly Source[]): void {
+    this.cancel(this.#isLatestOurs ? RECALLED : undefined);
+    this.#setSources(sources);
   }
 
   /** The task has to wait some more. The rates that have granted it count it from now on, unless they stay reserved. */
@@ -184,7 +195,7 @@ export class SourceRequest {
   }
 
   /** Aborts the open call, ignores its answer, and gives back all that is held. */
-  cancel(reason?: unknown): void {
+  cancel(reason: unknown): void {
     const call = this.#call;
     this.#call = undefined;
     call?.abort(reason);

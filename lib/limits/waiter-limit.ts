@@ -42,7 +42,10 @@ export class WaiterLimit {
     return maxWaiters === Infinity || this.count(key, 1) <= maxWaiters;
   }
 
-  /** Refuses the newest tickets of a key that turned out to have too many, and `latest` if that is not enough. */
+  /**
+   * For a key that turned out to have too many: refuses its newest tickets, those with the default priority first,
+   * and `latest` if that is not enough.
+   */
   trim(latest: Ticket): void {
     const { key } = latest;
     while (this.count(key) > key.identity.maxWaiters) {

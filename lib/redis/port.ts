@@ -69,6 +69,7 @@ export function ratePort(coordinator: Coordinator, redisKey: RedisKey, acquire: 
   return {
     kind: 'rate',
     isLocal: false,
+    limit: coordinator.terms.limit,
     acquire,
     ask: (ask) => askRedis(coordinator, redisKey, ask).then((guard) => new RateGrant(guard, spending)),
     backdate(age, key) {

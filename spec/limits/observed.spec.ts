@@ -2,7 +2,7 @@
 import { afterEach, beforeEach, expect, it, jest } from '@jest/globals';
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { enableDiagnostics, enableMetrics } from '../../lib/diagnostics/index.js';
-import { createLimiter, type Limiter, RateLimiter, sleep } from '../../lib/index.js';
+import { createLimiter, type Limiter, RateLimiter, Semaphore, sleep } from '../../lib/index.js';
 import { track } from '../support/async.js';
 import { advance } from './support.js';
 
@@ -47,4 +47,29 @@ it('publishes one wait and one hold for each task, and a wait alone for a bare g
     ['1', '2', undefined],
     ['Limiter acquire', 'Limiter acquire', 'Limiter release', 'Limiter release', 'RateLimiter acquire'],
   ]);
+});
+
+it.each<[string, (limit: Limiter) => unknown]>([
+  ['a pause', (limit) => (limit.pause(), limit.resume())],
+  ['a refresh', (limit) => limit.refresh()],
+  ['a second key', (limit) => limit.run(String, { key: 'b' })],
+])('counts no failure when %s makes it ask a source again', async (_, disturb) => {
+  const metrics = enableMetrics();
+  const failures: unknown[] = [];
+  const record = (event: unknown) => failures.push(event);
+  subscribe('unpark:reject', record);
+  const limit = createLimiter({
+    semaphore: new Semaphore(1, { name: 'shared' }),
+    perKey: () => ({ rate: new RateLimiter({ limit: 100, interval: 10, name: 'plan' }) }),
+  });
+  const outcomes = [1, 2, 3, 4].map(() => track(limit.run(() => sleep(10), { key: 'a' })));
+  await advance(5);
+  disturb(limit);
+  await advance(100);
+  unsubscribe('unpark:reject', record);
+  metrics.dispose();
+  expect({ failures, states: new Set(outcomes.map(({ state }) => state)) }).toEqual({
+    failures: [],
+    states: new Set(['fulfilled']),
+  });
 });

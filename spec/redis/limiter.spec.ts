@@ -3,7 +3,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { createInterface } from 'node:readline';
 import { describe, expect, test } from '@jest/globals';
-import { createLimiter, sleep } from '../../lib/index.js';
+import { createLimiter, RateLimiter, sleep } from '../../lib/index.js';
 import { deferred, track } from '../support/async.js';
 import { describeRedis, failure, Rig, stall, until } from './support/rig.js';
 
@@ -50,6 +50,20 @@ describeRedis('a limiter on Redis', () => {
       'weight must be at most 2, got 3',
     ]);
     expect(await limit.run(() => 'ran', { key: 'a' })).toBe('ran');
+  });
+
+  test('a cost above a shared limit is named, and takes nothing from the key', async () => {
+    const shared = new RateLimiter({ limit: 5, interval: HOUR });
+    const budget = await rig.rate({ limit: 10, interval: HOUR });
+    const limit = createLimiter({ rate: shared, perKey: { rate: budget } });
+    const errors = await Promise.all(
+      [6, [1, 11]].map((cost) => failure(limit.run(String, { key: 'a', cost }))),
+    );
+    expect(errors.map(String)).toEqual([
+      'RangeError: cost must be at most 5, got 6',
+      'RangeError: cost[1] must be at most 10, got 11',
+    ]);
+    expect(await budget.tryAcquire({ key: 'a', weight: 10 })).toBe(true);
   });
 
   test('a paused limiter leaves the line, and keeps no permit', async () => {
