@@ -1,6 +1,8 @@
 // One run of examples/gateway under load, in which one thing after another goes wrong. The tests are its stages, so
 // they must run in order.
 import { afterAll, beforeAll, expect, it } from '@jest/globals';
+import { once } from 'node:events';
+import { connect } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { MODEL, PLANS } from '../../examples/gateway/service/plans.js';
 import { checkRecords } from '../../examples/gateway/trial/checks.js';
@@ -171,7 +173,10 @@ describeWithRedis('the gateway under load', () => {
     expect(scrape).toMatch(/^unpark_failed_waits_total{name="chat",reason="timeout"} [1-9]/m);
   });
 
-  it('finishes its replies after SIGTERM', async () => {
+  it('finishes its replies after SIGTERM, and does not wait for a client that has sent nothing', async () => {
+    const { port } = new URL(deployment.gateways.at(-1)!.url);
+    const silent = connect(Number(port), '127.0.0.1').resume();
+    await once(silent, 'connect');
     let exits: Promise<void> | undefined;
     const reply = await duringAReply(() => {
       exits = deployment.terminateGateways();

@@ -20,7 +20,8 @@ function onRedis(name: string, { concurrency, tokensPerSecond }: typeof MODEL): 
 }
 
 const model = onRedis('model', MODEL);
-const plans = { basic: onRedis('basic', PLANS.basic), pro: onRedis('pro', PLANS.pro) };
+// The plans have one name on Redis, so that a tenant who changes plan keeps its running calls and its used tokens.
+const plans = { basic: onRedis('tenant', PLANS.basic), pro: onRedis('tenant', PLANS.pro) };
 
 export const modelCalls = createLimiter({
   name: 'model',

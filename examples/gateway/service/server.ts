@@ -7,7 +7,7 @@ import { chat } from './chat.js';
 import { handleError } from './errors.js';
 import { sendMetrics } from './metrics.js';
 import { settings } from './settings.js';
-import { shutDown } from './shutdown.js';
+import { shutDownOnSigterm } from './shutdown.js';
 
 const app = express();
 
@@ -36,4 +36,4 @@ const server = app.listen(settings.port, settings.host, (error) => {
   console.log(`Listening on http://${settings.host}:${(server.address() as AddressInfo).port}`);
 });
 
-process.once('SIGTERM', () => shutDown(server));
+shutDownOnSigterm(server);
