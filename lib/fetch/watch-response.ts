@@ -110,10 +110,13 @@ function watchingPrototype(): object {
 }
 
 function canWatchLazily(response: Response, watch: BodyWatch): boolean {
-  // Outside Node, native code such as `Cache.put` or `Bun.serve` reads past a response's properties. A subclass,
-  // or a response that another throttle watches, has members that must not be shadowed.
-  const isNode = hostProcess()?.versions?.undici !== undefined;
-  return isNode && !watch.canFail && Object.getPrototypeOf(response) === Response.prototype;
+  // Outside Node, native code such as `Cache.put` or `Bun.serve` reads past a response's properties.
+  // workerd's `nodejs_compat` lists undici too, but with an empty version.
+  if (!hostProcess()?.versions?.undici || watch.canFail) return false;
+  // A subclass, or a response that another throttle watches, has members that must not be shadowed.
+  if (Object.getPrototypeOf(response) !== Response.prototype) return false;
+  // A polyfill may inherit its readers, and then they would get no stand-ins.
+  return Object.hasOwn(Response.prototype, 'text');
 }
 
 function watchLazily(response: Response, body: ReadableStream, watch: BodyWatch): void {

@@ -158,10 +158,17 @@ function metadataOf(response: Response): object {
   };
 }
 
+/** workerd keeps the readers further up the chain of prototypes, on `Body`. */
+function membersOf(prototype: object): string[] {
+  const parent = Object.getPrototypeOf(prototype) as object | null;
+  if (parent === null) return [];
+  return [...Object.getOwnPropertyNames(prototype), ...membersOf(parent)];
+}
+
 /** A function for each member of `Response.prototype` that `metadataOf` does not cover, whatever its name. */
 function readers(): Record<string, (response: Response) => Promise<unknown>> {
   const covered = ['constructor', 'headers', ...Object.keys(metadataOf(new Response()))];
-  const names = Object.getOwnPropertyNames(Response.prototype).filter((name) => !covered.includes(name));
+  const names = membersOf(Response.prototype).filter((name) => !covered.includes(name));
   const reader = (name: string) => (response: Response) => {
     const member: unknown = Reflect.get(response, name);
     return contentsOf(typeof member === 'function' ? member.call(response) : member);
@@ -179,6 +186,10 @@ export async function readsAsFetchReads(throttleFetch: Throttle, origin: string)
         if (readsLater) await new Promise((resolve) => setTimeout(resolve));
         const before = metadataOf(response);
         const contents = await outcomeOf(() => read(response));
+        // The fetch of Next.js's edge runtime gives a clone no URL. Ours keeps it, as every other runtime does.
+        if (send === fetch && (contents as Partial<Response> | null)?.url === '') {
+          Object.assign(contents as object, { url: response.url });
+        }
         const { bodyUsed } = response;
         return { before, contents, bodyUsed, secondRead: await outcomeOf(() => response.text()) };
       };
@@ -196,6 +207,8 @@ export async function capsEveryReader(throttleFetch: Throttle, origin: string): 
     const openAtOnce = async (): Promise<unknown> => {
       const response = await api(`${origin}/slow`);
       await read(response);
+      // A member such as workerd's `cf` reads nothing.
+      if (!response.bodyUsed && !response.body!.locked) await response.text();
       return response.headers.get('open-bodies');
     };
     same(await Promise.all([openAtOnce(), openAtOnce()]), ['1', '1']);

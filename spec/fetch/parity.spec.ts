@@ -30,3 +30,16 @@ it('holds the slot under a reader that Node adds later, and that reads past ever
     withServer('examples', (origin) => capsEveryReader(throttleFetch, origin)),
   ).resolves.toBeUndefined();
 });
+
+it('keeps a late read working under a polyfill whose Response inherits its readers', async () => {
+  const Native = Response;
+  globalThis.Response = class extends Native {};
+  try {
+    const api = throttleFetch({ concurrency: 1, fetch: async () => new Response('whole') });
+    const response = await api('http://a/');
+    await new Promise((resolve) => setImmediate(resolve));
+    expect(await response.text()).toBe('whole');
+  } finally {
+    globalThis.Response = Native;
+  }
+});
