@@ -179,6 +179,8 @@ function readers(): Record<string, (response: Response) => Promise<unknown>> {
 const paths = { form: '/form', json: '/echo', redirect: '/moved', empty: '/empty', error: '/gzipped-404' };
 
 export async function readsAsFetchReads(throttleFetch: Throttle, origin: string): Promise<void> {
+  // Next.js's edge runtime gives a clone no URL. There, a throttled response's clone may have one.
+  const clonesKeepUrl = (await fetch(origin + paths.empty)).clone().url !== '';
   await forEvery(readers(), (read) =>
     forEvery(paths, async (path) => {
       const seen = async (send: typeof fetch, readsLater: boolean = false): Promise<unknown> => {
@@ -186,10 +188,7 @@ export async function readsAsFetchReads(throttleFetch: Throttle, origin: string)
         if (readsLater) await new Promise((resolve) => setTimeout(resolve));
         const before = metadataOf(response);
         const contents = await outcomeOf(() => read(response));
-        // The fetch of Next.js's edge runtime gives a clone no URL. Ours keeps it, as every other runtime does.
-        if (send === fetch && (contents as Partial<Response> | null)?.url === '') {
-          Object.assign(contents as object, { url: response.url });
-        }
+        if (!clonesKeepUrl) delete (contents as { url?: string } | null)?.url;
         const { bodyUsed } = response;
         return { before, contents, bodyUsed, secondRead: await outcomeOf(() => response.text()) };
       };
