@@ -77,7 +77,8 @@ export class LockCall {
 
   private enter(section: SectionArguments[0], signal: AbortSignal, timeout: number): PromiseLike<unknown> {
     // Both times are given, so that the lock's `defaults` do not apply.
-    const options = { signal, timeout, holdTimeout: Infinity };
+    // `holdTimeout` is not enumerable, because users' tests compare the options that a mock lock gets.
+    const options = Object.defineProperty({ signal, timeout }, 'holdTimeout', { value: Infinity });
     if (!tracer) return this.need.enter(section, options);
     return tracer.onBehalfOf(this.route.origin, () => this.need.enter(section, options));
   }

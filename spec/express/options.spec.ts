@@ -179,7 +179,7 @@ onEachExpress('a lock of the user', (newSite) => {
     const spy = jest.spyOn(Class.prototype, method);
     expect(await (await site.send()).status()).toBe(200);
     expect(spy.mock.calls.map((args) => args.at(-1))).toStrictEqual([
-      { signal: expect.any(AbortSignal), timeout: 30_000, holdTimeout: Infinity },
+      { signal: expect.any(AbortSignal), timeout: 30_000 },
     ]);
   });
 
