@@ -1,4 +1,4 @@
-import { type Figures, peersOf, type Results, speedup, type Workload } from './workload.js';
+import { type Figures, peersOf, type Results, type Workload } from './workload.js';
 
 export interface GoalOutcome {
   label: string;
@@ -13,10 +13,7 @@ export interface Summary {
   title: string;
   results: Results;
   goals: GoalOutcome[];
-  /** Our speed as a multiple of the fastest peer's. */
-  versusPeer?: { name: string; speed: number };
-  /** Our time as a multiple of the floor's. */
-  versusFloor?: number;
+  fastestPeer?: string | undefined;
 }
 
 function median(values: number[]): number {
@@ -51,10 +48,8 @@ export function summarize({ id, title, goals }: Workload, rounds: Record<string,
   if (!results.unpark) return summary;
   const timeOver = (name: string): number =>
     median(byRound.map((round) => round.unpark!.ns / round[name]!.ns));
-  const [fastest] = peersOf(results).sort((a, b) => timeOver(b) - timeOver(a));
-  if (fastest) summary.versusPeer = { name: fastest, speed: median(byRound.map(speedup(1).value)) };
-  if (results.floor) summary.versusFloor = timeOver('floor');
-  return summary;
+  const [fastestPeer] = peersOf(results).sort((a, b) => timeOver(b) - timeOver(a));
+  return { ...summary, fastestPeer };
 }
 
 export function formatNumber(value: number): string {

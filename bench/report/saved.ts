@@ -35,15 +35,11 @@ function rank({ id }: Summary): number {
   return index < 0 ? ORDER.length : index;
 }
 
-/** What `npm run bench` has saved, oldest Node first. */
-export function savedRuns(): Run[] {
-  const folder = join(import.meta.dirname, '../../reports/bench');
-  return readdirSync(folder)
-    .sort((a, b) => a.localeCompare(b, 'en', { numeric: true }))
-    .map((version) => ({
-      node: `Node ${version.slice(1)}`,
-      summaries: readdirSync(join(folder, version))
-        .map((file) => JSON.parse(readFileSync(join(folder, version, file), 'utf8')) as SavedSummary)
-        .sort((a, b) => rank(a) - rank(b)),
-    }));
+/** What `npm run bench` has saved for this version of Node. */
+export function savedRun(): Run {
+  const folder = join(import.meta.dirname, '../../reports/bench', process.version);
+  const summaries = readdirSync(folder).map(
+    (file) => JSON.parse(readFileSync(join(folder, file), 'utf8')) as SavedSummary,
+  );
+  return { node: `Node ${process.versions.node}`, summaries: summaries.sort((a, b) => rank(a) - rank(b)) };
 }
