@@ -7,7 +7,7 @@ export const SPECS_OF = {
   queues: ['queues'],
   barriers: ['barriers'],
   futures: ['futures'],
-  limits: ['limits'],
+  limits: ['limits', 'core', 'fetch', 'futures'],
   fetch: ['fetch'],
   express: ['express'],
 };

@@ -272,3 +272,52 @@ describe.each<[string, () => object]>([
     expect(starts).toEqual({ next: 100 });
   });
 });
+
+describe('refresh, while a task has to do with sources', () => {
+  it("does not ask a user's source again that has counted the task", async () => {
+    const acquire = jest.fn(async () => {});
+    const [quota, extra] = [{ acquire }, new RateLimiter(per100(5))];
+    const plans = { a: { rate: [quota] as object[] } };
+    const { limit, run, starts } = withPlans(plans, { concurrency: 1 });
+    void limit(() => sleep(10));
+    run('a', { key: 'a' });
+    await flush();
+    plans.a = { rate: [quota, extra] };
+    limit.refresh('a');
+    await advance(10);
+    expect({
+      starts,
+      asked: acquire.mock.calls.length,
+      isExtraFull: !extra.tryAcquire({ weight: 5 }),
+    }).toEqual({
+      starts: { a: 10 },
+      asked: 1,
+      isExtraFull: true,
+    });
+  });
+
+  it("keeps the task's place in the line of a source that stays", async () => {
+    const semaphore = new Semaphore(0);
+    const { limit, run, starts } = withPlans({ a: { semaphore } });
+    run('a', { key: 'a' });
+    await flush();
+    const later = track(semaphore.acquire());
+    limit.refresh('a');
+    await flush();
+    semaphore.addPermits(1);
+    await flush();
+    // Had the later caller gone first, it would still hold the only permit.
+    expect({ starts, later: later.state }).toEqual({ starts: { a: 0 }, later: 'fulfilled' });
+  });
+});
+
+it("names a cost above a RateLimiter's limit, before any source is asked", async () => {
+  const acquire = jest.fn(async () => {});
+  const { run } = withPlans({ a: { rate: { acquire } } }, { rate: new RateLimiter(per100(5)) });
+  const outcome = run('a', { key: 'a', cost: [6, 1] });
+  await flush();
+  expect({ error: outcome.error, asked: acquire.mock.calls.length }).toEqual({
+    error: new RangeError('cost[0] must be at most 5, got 6'),
+    asked: 0,
+  });
+});
