@@ -9,7 +9,7 @@ export const SPECS_OF = {
   futures: ['futures'],
   limits: ['limits', 'core', 'fetch', 'futures'],
   fetch: ['fetch'],
-  express: ['express'],
+  express: ['express', 'diagnostics'],
 };
 
 /** A child process loads the built package, which has no mutant in it. */
