@@ -7,9 +7,9 @@ export const SPECS_OF = {
   queues: ['queues'],
   barriers: ['barriers'],
   futures: ['futures'],
-  limits: ['limits', 'core', 'fetch', 'futures'],
+  limits: ['limits'],
   fetch: ['fetch'],
-  express: ['express', 'diagnostics'],
+  express: ['express'],
 };
 
 /** A child process loads the built package, which has no mutant in it. */
