@@ -1,13 +1,13 @@
 type AbortListener = (this: unknown) => void;
 
 /**
- * As much of an `AbortController` and its signal as this package's own locks use. A real one costs more
- * than all the rest of a request's hold, so `guard.signal` makes that only when it is asked for.
+ * A cheap stand-in for an `AbortController` and its signal. A real one costs more than the rest of a request's hold.
+ * It has only what abort.ts uses, so never give its signal to a user's code.
  */
 export class LightController {
   aborted = false;
   reason: unknown = undefined;
-  /** The core adds one for all its subscribers. */
+  /** One is enough, because all subscribers of a signal share a listener. */
   private listener: AbortListener | undefined = undefined;
 
   get signal(): AbortSignal {
