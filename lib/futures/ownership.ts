@@ -4,9 +4,9 @@
 // each new future becomes a `Member` of it. While a member's own function runs, that member is current, however
 // late that is. Only synchronous calls pass ownership on, so this needs no async context.
 //
-// A member tells its `Owner` whenever it gains or loses work, so nothing has to search for work. The graph answers
-// two other questions. Upstream: does a member lead to the returned future, or has it only lost a race?
-// Downstream: does anything outside the child still depend on a member that the child has abandoned?
+// A member tells its `Owner` whenever it gains or loses work, so nothing has to search for work. A member also knows
+// whether it leads to the returned future, or has only lost a race. Before abandoned work is stopped,
+// outside-use.ts finds out whether anything outside the child still depends on it.
 import type { AbortSubscriber } from '../core/abort.js';
 import { isThenable } from '../core/check.js';
 import { KIND } from './getter.js';
@@ -25,6 +25,7 @@ import {
   sourcesOf,
 } from './graph.js';
 import { afterInterrupts, cancellation, interrupt } from './interrupt.js';
+import { findOutsideUse, type OutsideUse, type SearchedMember } from './outside-use.js';
 import { isForeign, stageOf } from './stage.js';
 import { isDecided, isSettled, REJECTED } from './state.js';
 
@@ -35,7 +36,7 @@ import { isDecided, isSettled, REJECTED } from './state.js';
 const MOST_ROUNDS_AFTER_ABANDONMENT = 5;
 
 /** A future that a child has made, with the work that it stands for. A task is its supplier or async function. */
-class Member implements Membership {
+class Member implements Membership, SearchedMember {
   /** Undefined once the future has settled. Its work may go on after that. */
   cell: Cell | undefined;
   /** The member whose function made this one, and those that this one's function made. */
@@ -416,7 +417,7 @@ function stopWorkOf(owners: Owner[]): void {
 
 /** Stops the work of each of these abandoned members, unless something outside depends on it. */
 function stopUnlessSpared(members: Member[]): void {
-  const deadEnds = new Set<Member>();
+  const deadEnds = new Set<SearchedMember>();
   const toStop: Member[] = [];
   for (const member of members) {
     const outsideUse = findOutsideUse(member, deadEnds);
@@ -427,45 +428,4 @@ function stopUnlessSpared(members: Member[]): void {
     for (const member of toStop) member.abortSignals();
     for (const member of toStop) member.cancelIfUnstarted();
   });
-}
-
-/** A dependent outside that some abandoned members lead to. They remember it, so that they need not search again. */
-class OutsideUse {
-  isCurrent = true;
-  /** The owners that have spared work for it. */
-  readonly owners = new Set<Owner>();
-
-  /** Call it when the dependent may have left, or may have been abandoned itself. */
-  expire(): void {
-    this.isCurrent = false;
-    for (const owner of this.owners) owner.reviewSoon();
-    this.owners.clear();
-  }
-}
-
-/**
- * Searches downstream of `start` for something that is not its owner's and is not abandoned.
- * @param deadEnds Members that lead to no such thing. The search skips them, and adds those that it finds.
- */
-function findOutsideUse(start: Member, deadEnds = new Set<Member>()): OutsideUse | undefined {
-  const cameFrom = new Map<Member, Member | undefined>([[start, undefined]]);
-  const rememberOnPathTo = (last: Member, use: OutsideUse): OutsideUse => {
-    for (let step: Member | undefined = last; step; step = cameFrom.get(step)) step.outsideUse = use;
-    return use;
-  };
-  for (const member of cameFrom.keys()) {
-    if (member.outsideUse?.isCurrent) return rememberOnPathTo(member, member.outsideUse);
-    if (deadEnds.has(member)) continue;
-    for (const consumer of member.consumers()) {
-      if (consumer && (consumer.owner === start.owner || consumer.isAbandoned)) {
-        if (!cameFrom.has(consumer)) cameFrom.set(consumer, member);
-        continue;
-      }
-      const use = new OutsideUse();
-      consumer?.owner.noteUseOfOthersWork(use);
-      return rememberOnPathTo(member, use);
-    }
-  }
-  for (const member of cameFrom.keys()) deadEnds.add(member);
-  return undefined;
 }
