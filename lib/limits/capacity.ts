@@ -1,7 +1,7 @@
 // The accounts of one scheduler: which slots are in use, and what the local rates have counted. A ticket draws on
 // the shared limits, which are kept here, and on those of its key. Whose turn it is does not matter here.
 import { now } from '../core/clock.js';
-import { checkCostCount, checkCostFits } from './cost.js';
+import { checkCostCount } from './cost.js';
 import type { KeyQueue } from './key-queue.js';
 import { LocalRates } from './local-rates.js';
 import type { Limits } from './policy.js';
@@ -36,10 +36,6 @@ export class Capacity {
     checkCostCount(cost, key.limits.rateCount);
     this.sharedRates.checkFits(cost);
     key.rates.checkFits(cost);
-    // A source would refuse it too, but by then an earlier source may have counted it.
-    for (const { position, port } of key.limits.sources) {
-      if (position !== undefined) checkCostFits(cost, position, port?.limit ?? Infinity);
-    }
   }
 
   /** At most `time` if the shared limits allow `ticket` now. Otherwise when to look again, or `Infinity`. */

@@ -2,7 +2,7 @@ import { captureContext } from '../core/async-context.js';
 import { now } from '../core/clock.js';
 import { RECALLED } from '../core/failures.js';
 import type { SourceAsk, SourceGrant } from '../core/source.js';
-import { type Cost, costAt } from './cost.js';
+import { checkCostFits, type Cost, costAt } from './cost.js';
 import type { Source, Submitter } from './source.js';
 
 /** What a request needs of its ticket. The payload is the ticket's weight. */
@@ -129,7 +129,7 @@ export class SourceRequest {
         listener.queued();
       },
     };
-    step.source.ask(request, this.#submitter).then(
+    this.#askIfCostFits(step.source, request).then(
       (grant) => this.#granted(call, grant, listener),
       (error) => this.#rejected(call, error, listener),
     );
@@ -200,6 +200,22 @@ export class SourceRequest {
     this.#call = undefined;
     call?.abort(reason);
     this.giveBack();
+  }
+
+  /**
+   * Checks every rate that is still to be asked, so that no source counts a task that a later one must refuse.
+   * The check waits until now, because a `RateLimiter`'s limit may be raised while the task is queued.
+   */
+  #askIfCostFits(next: Source, request: SourceAsk): Promise<SourceGrant | undefined> {
+    try {
+      for (const { source, state } of this.#steps) {
+        if (source.position === undefined || state !== 'needed') continue;
+        checkCostFits(this.#ticket.cost, source.position, source.port?.limit ?? Infinity);
+      }
+    } catch (error) {
+      return Promise.reject(error);
+    }
+    return next.ask(request, this.#submitter);
   }
 
   #granted(call: AbortController, grant: SourceGrant | undefined, listener: SourceListener): void {

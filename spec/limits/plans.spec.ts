@@ -321,3 +321,17 @@ it("names a cost above a RateLimiter's limit, before any source is asked", async
     asked: 0,
   });
 });
+
+it.each<[string, (limit: Limiter) => unknown]>([
+  ['a slot', (limit) => limit(() => sleep(10))],
+  ['the end of a pause', (limit) => (limit.pause(), sleep(10).then(limit.resume))],
+])("starts a task if a RateLimiter's limit rises to its cost while it waits for %s", async (_, holdUp) => {
+  const rate = new RateLimiter(per100(5));
+  const { limit, run, starts } = withPlans({}, { concurrency: 1, rate });
+  holdUp(limit);
+  run('large', { key: 'a', cost: 50 });
+  await advance(5);
+  rate.configure({ limit: 100 });
+  await advance(5);
+  expect(starts).toEqual({ large: 10 });
+});
