@@ -33,7 +33,7 @@ export function countAsAbort(reason: unknown): void {
 
 /**
  * The reason with which a limiter takes its call back from one of our sources, to ask again later. No user's call
- * has failed, so metrics are not told. It is registered, because the source may be of another copy of the package.
+ * has failed, so metrics are not told. `Symbol.for` lets a source from another copy of the package recognise it.
  */
 export const RECALLED: unique symbol = /* @__PURE__ */ Symbol.for('unpark.recalled');
 

@@ -36,7 +36,10 @@ type DefaultHandler<Req> = Req extends { app: (req: infer Q, res: infer S, next:
   ? (req: Q, res: S, next: N) => unknown
   : never;
 
-/** `NoInfer`, for compilers before 5.4 too. Without it, the request that `key` declares is taken for the handler. */
+/**
+ * Works as `NoInfer` does, also on compilers before 5.4. Without it, the compiler infers the handler's type from
+ * the type of `key`'s parameter.
+ */
 type NotInferred<T> = [T][T extends unknown ? 0 : never];
 
 /** The type of request that a handler declares. An untyped handler has an untyped request. */

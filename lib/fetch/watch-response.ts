@@ -115,7 +115,7 @@ function canWatchLazily(response: Response, watch: BodyWatch): boolean {
   if (!hostProcess()?.versions?.undici || watch.canFail) return false;
   // A subclass, or a response that another throttle watches, has members that must not be shadowed.
   if (Object.getPrototypeOf(response) !== Response.prototype) return false;
-  // A polyfill may inherit its readers, and then they would get no stand-ins.
+  // Only the prototype's own readers, such as `text`, are watched. A polyfill may inherit them instead.
   return Object.hasOwn(Response.prototype, 'text');
 }
 

@@ -43,8 +43,8 @@ export class WaiterLimit {
   }
 
   /**
-   * For a key that turned out to have too many: refuses its newest tickets, those with the default priority first,
-   * and `latest` if that is not enough.
+   * Refuses the newest tickets of a key that has too many waiting. Those with the default priority go first.
+   * If that is not enough, it refuses `latest` too.
    */
   trim(latest: Ticket): void {
     const { key } = latest;

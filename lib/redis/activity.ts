@@ -2,7 +2,7 @@ import type { Identity } from '../core/identity.js';
 import { IdleWatch } from '../core/idle.js';
 import type { WaitOptions } from '../core/types.js';
 
-/** A call waits as a claim, holds as a lease, and then has its release answered. */
+/** A call is a claim while it waits, and a lease while it holds. Then it waits for Redis to confirm its release. */
 type Stage = 'claim' | 'lease' | 'release';
 
 /**

@@ -1,6 +1,7 @@
 // Every call to Redis goes through here. Most of what a call costs is the command around it, in the client, the
 // socket and the server. So while the connection is busy, the calls of one turn of the event loop share a script.
-// While it is not, a call is sent at once. Either way, the calls on one key are first sent in the order they were made.
+// While it is not, a call is sent at once. Either way, the calls on one key are sent in the order they were made.
+// Only a call that has to be sent again can be overtaken.
 import type { Delivery, Driver, SendOptions, Tracked } from './driver.js';
 import { messageOf } from './errors.js';
 import { hashTagOf } from './layout.js';
